@@ -1,0 +1,36 @@
+"""The stated limit on memory."""
+
+import os
+
+DEFAULT_MEMORY_LIMIT = 2 * 2**30
+
+
+def memory_limit() -> int:
+    """Bytes that one piece of set-up may take: a factor, a sampler's tables, an operator's rows."""
+    setting = os.environ.get("RBKVS_MEMORY_LIMIT")
+    if not setting:
+        return DEFAULT_MEMORY_LIMIT
+    try:
+        limit = int(float(setting))
+    except (ValueError, OverflowError):
+        limit = -1
+    if limit < 0:
+        raise ValueError(f"RBKVS_MEMORY_LIMIT must be a number of bytes, like 4e9, not {setting!r}")
+    return limit
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if count < 1000:
+            return f"{count:.3g} {unit}"
+        count /= 1024
+    return f"{count:.3g} TiB"
+
+
+def require_memory(needed: float, purpose: str, advice: str) -> None:
+    """Refuse, before allocating, a request past the limit."""
+    if needed > (limit := memory_limit()):
+        raise ValueError(
+            f"{purpose} needs {format_bytes(needed)}, above the memory limit of "
+            f"{format_bytes(limit)}. {advice}, or raise RBKVS_MEMORY_LIMIT (in bytes)."
+        )

@@ -1,0 +1,1 @@
+"""What one pass over the matrix does: simultaneous, sweep or whole."""

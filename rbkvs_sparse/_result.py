@@ -1,0 +1,107 @@
+"""What a solve returns."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from ._compile import Array
+
+
+class Reason(StrEnum):
+    """Why a solve ended. Each member equals its value, so ``reason == "converged"`` works."""
+
+    CONVERGED = "converged"
+    """The recomputed residual meets the tolerance (``info == 0``)."""
+    LEAST_SQUARES = "least_squares"
+    """No ``x`` meets the tolerance, and this one minimises the residual (``info == 0``)."""
+    MAXITER = "maxiter"
+    """The limit on passes was reached (``info > 0``)."""
+    CALLBACK = "callback"
+    """The callback raised `StopIteration` (``info > 0``)."""
+    STAGNATED = "stagnated"
+    """Rounding allows no further progress (``info > 0``)."""
+    INCONSISTENT = "inconsistent"
+    """The paper's method stalled on a system that has no exact solution (``info > 0``)."""
+    DIVERGED = "diverged"
+    """The paper's method diverged (``info < 0``)."""
+    BREAKDOWN = "breakdown"
+    """A product or the answer itself was not finite (``info < 0``)."""
+
+
+_MESSAGES = {
+    Reason.CONVERGED: "The residual meets the tolerance.",
+    Reason.LEAST_SQUARES: "x is the least-squares solution nearest x0.",
+    Reason.MAXITER: "Stopped at the limit on passes. Raise maxiter, or continue with x0=x.",
+    Reason.CALLBACK: "Stopped by the callback. To continue, pass x0=x.",
+    Reason.STAGNATED: (
+        "Rounding allows no further progress; x is the best iterate. Loosen rtol, use double "
+        "precision, or regularise with damp."
+    ),
+    Reason.INCONSISTENT: (
+        "Stalled: the system is inconsistent, and the paper's method cannot reach its "
+        "least-squares solution. Use beta=None."
+    ),
+    Reason.DIVERGED: "Diverged; x is the best iterate. Try a smaller beta, or beta=None.",
+    Reason.BREAKDOWN: (
+        "Broke down on a value that is not finite; x is the best finite iterate. Check that A "
+        "gives finite products, and that the solution fits the dtype."
+    ),
+}
+
+
+@dataclass(eq=False, slots=True)
+class Result:
+    """The outcome of a solve. It unpacks as ``x, info``, like the result of SciPy's ``cg``.
+
+    Attributes
+    ----------
+    x : ndarray
+        The solution: ``(n,)``, or ``(n, k)`` for ``k`` right-hand sides.
+    reason : Reason
+        Why the solve ended. For several right-hand sides, the worst of their reasons.
+    method : str
+        What ran, in words for people; the wording may change between releases.
+    iterations : int
+        Passes over the matrix. For several right-hand sides, the most that one took.
+    steps : int
+        Block steps (the paper's IT). A simultaneous or whole pass is one step.
+    residual_norm : float or ndarray
+        ``‖b - A x‖``, recomputed from ``x``; one for each of several right-hand sides.
+    residual_history : ndarray
+        The residual norm at the start and after each pass, with a column for each of several
+        right-hand sides. The first and last are recomputed, and the others may be estimates.
+    """
+
+    x: Array = field(repr=False)
+    reason: Reason
+    method: str
+    iterations: int
+    steps: int
+    residual_norm: Any
+    residual_history: Array = field(repr=False)
+
+    @property
+    def info(self) -> int:
+        """0 on success; the passes done (at least 1) if stopped early; negative on failure."""
+        if self.reason in (Reason.CONVERGED, Reason.LEAST_SQUARES):
+            return 0
+        if self.reason is Reason.DIVERGED:
+            return -1
+        if self.reason is Reason.BREAKDOWN:
+            return -2
+        return max(self.iterations, 1)
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return _MESSAGES[self.reason]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.x, self.info))
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return (self.x, self.info)[index]

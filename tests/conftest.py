@@ -1,0 +1,32 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import io, sparse
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20250318)
+
+
+@pytest.fixture(scope="session")
+def matrix_dir():
+    if not os.environ.get("RBKVS_MATRIX_DIR"):
+        pytest.skip("RBKVS_MATRIX_DIR is not set")
+    return Path(os.environ["RBKVS_MATRIX_DIR"])
+
+
+@pytest.fixture(scope="session")
+def collection(matrix_dir):
+    """Read a matrix of the SuiteSparse collection by name."""
+
+    def read(name):
+        path = matrix_dir / f"{name}.mtx.gz"
+        if not path.exists():
+            pytest.skip(f"{path.name} is not in RBKVS_MATRIX_DIR")
+        A = io.mmread(path, spmatrix=False)
+        return sparse.csr_array(A, dtype=np.result_type(A.dtype, np.float64))
+
+    return read
