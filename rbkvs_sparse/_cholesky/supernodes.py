@@ -1,0 +1,162 @@
+"""The structure of the factor: runs of columns, or *supernodes*, that share their rows."""
+
+import numpy as np
+from numba import int64
+
+from .._compile import Array, kernel
+from .._lanes import get, put
+from .._rows import Rows
+from .trapezoid import PANEL
+
+# A supernode joins its parent if that stores at most this many zeros for each row that it has
+# below its diagonal block. Zeros slow the solves; small supernodes slow everything.
+ZEROS_PER_ROW = 1.0
+
+NONE = 2**32 - 1
+
+SUPERNODE = np.dtype(
+    [
+        ("origin", np.int64),  # of its trapezoid among the values of L
+        ("rows", np.int64),  # where its row indices begin; its own columns come first
+        ("first", np.uint32),  # column
+        ("width", np.int32),
+        ("height", np.int32),
+        ("parent", np.uint32),  # the supernode that holds its first row below the diagonal block
+    ]
+)
+_FAMILY = np.dtype(
+    [
+        ("columns", np.int64),  # in its subtree
+        ("head", np.int64),  # the supernode that it has joined, or itself
+        ("own", np.int64),  # its next column goes just before this place
+        ("children", np.int64),  # its next child's subtree goes just before this place
+    ]
+)
+
+
+class Structure:
+    """The supernodes that an ordering leads to. Their row indices are listed only on demand."""
+
+    def __init__(self, G: Rows, order: Array, bounds: Array) -> None:
+        k, count = len(order), len(bounds) - 1
+        self._G = G
+        draft, owner = np.empty(count, SUPERNODE), np.empty(k, np.uint32)
+        draft["first"], draft["width"] = bounds[:-1], bounds[1:] - bounds[:-1]
+        _trace_rows(G[0], G[1], order, draft, owner, np.empty(count, np.uint32), owner[:0])
+        self.order = np.empty_like(order)
+        _regroup(order, bounds, draft, np.zeros(count, _FAMILY), self.order, owner)
+        supernodes = np.empty(count + k // PANEL, SUPERNODE)
+        count, self.stored, self.indices, self.tallest, self.updates, self.flops = _lay_out(
+            draft, owner, supernodes
+        )
+        self._supernodes = supernodes[:count]
+
+    def list_rows(self) -> tuple[Array, Array, Array]:
+        """The supernodes, their sorted row indices, and the supernode of each row of ``G``."""
+        supernodes = self._supernodes.copy()
+        rows, owner = np.empty(self.indices, np.uint32), np.empty_like(self.order)
+        seen = np.empty(len(supernodes), np.uint32)
+        _trace_rows(self._G[0], self._G[1], self.order, supernodes, owner, seen, rows)
+        return supernodes, rows, owner
+
+
+@kernel
+def _trace_rows(
+    indptr: Array,
+    indices: Array,
+    order: Array,
+    supernodes: Array,
+    owner: Array,
+    seen: Array,
+    rows: Array,
+) -> None:
+    """Find each supernode's height and parent, and its rows unless `rows` is empty.
+
+    Row ``i`` of ``L`` lies in the supernodes on the paths up the tree from the entries of row
+    ``i`` of ``G``. That holds however the columns are split into supernodes.
+    """
+    listing = len(rows) > 0
+    for s in range(len(supernodes)):
+        node = supernodes[s]
+        node.height, node.parent, seen[s] = node.width, NONE, NONE
+        for j in range(node.width):
+            owner[get(order, node.first + j)] = s
+            if listing:
+                put(rows, node.rows + j, node.first + j)
+    for i in range(len(order)):
+        v = order[i]
+        s = owner[v]
+        for p in range(indptr[v], get(indptr, v + 1)):
+            t = owner[get(indices, p)]
+            while (t < s) & (seen[t] != i):
+                node = supernodes[t]
+                seen[t] = i
+                if listing:
+                    put(rows, node.rows + node.height, i)
+                node.height += 1
+                t = node.parent = min(node.parent, s)
+
+
+@kernel
+def _regroup(
+    order: Array, bounds: Array, draft: Array, family: Array, new_order: Array, starts: Array
+) -> None:
+    """Join supernodes to their parents where few zeros result, and put the tree in postorder.
+
+    ``starts[j]`` becomes the supernode that begins at column ``j``, if one does.
+    """
+    for s in range(len(draft)):
+        node, mine = draft[s], family[s]
+        mine.head = s
+        mine.columns += int64(bounds[s + 1]) - bounds[s]
+        if node.parent != NONE:
+            parent, below = draft[node.parent], node.height - node.width
+            family[node.parent].columns += mine.columns
+            if node.width * (parent.height - below) <= ZEROS_PER_ROW * below:
+                mine.head = node.parent
+                parent.width += node.width
+                parent.height += node.width
+    roots = len(order)
+    for s in range(len(draft) - 1, -1, -1):
+        node, mine = draft[s], family[s]
+        if mine.head != s:
+            mine.head = family[mine.head].head
+        else:
+            if node.parent == NONE:
+                mine.own = roots
+                roots -= mine.columns
+            else:
+                above = family[family[node.parent].head]
+                mine.own = above.children
+                above.children -= mine.columns
+            mine.children = mine.own - node.width
+            put(starts, mine.children, s)
+        head = family[mine.head]
+        j = int64(bounds[s + 1])
+        while j > bounds[s]:
+            j -= 1
+            head.own -= 1
+            put(new_order, head.own, get(order, j))
+
+
+@kernel
+def _lay_out(
+    draft: Array, starts: Array, supernodes: Array
+) -> tuple[int, int, int, int, float, float]:
+    """Cut supernodes to at most `PANEL` columns, give each its storage, and total the work."""
+    count = stored = indices = tallest = column = 0
+    updates = flops = 0.0
+    while column < len(starts):
+        whole = draft[get(starts, column)]
+        for done in range(0, whole.width, PANEL):
+            width, height = min(PANEL, whole.width - done), whole.height - done
+            node = supernodes[count]
+            node.origin, node.rows, node.first, node.width = stored, indices, column, width
+            count += 1
+            column += width
+            stored += width * height
+            indices += height
+            tallest = max(tallest, height)
+            updates += (height - width) / 2 * (height - width + 1)
+            flops += width * (height - width / 2) ** 2
+    return count, stored, indices, tallest, updates, flops
