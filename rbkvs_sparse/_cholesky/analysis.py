@@ -2,11 +2,10 @@
 
 from .._compile import Array
 from .._matrix import Matrix
-from .._rows import Rows
 from . import costs
-from .base import INTERRUPT_COST, Side
+from .base import INTERRUPT_COST, Side, Sparse
+from .graph import SparseProduct
 from .ordering import MinimumDegree
-from .products import SparseProduct
 from .sparse import SparsePlan
 from .supernodes import Structure
 
@@ -22,7 +21,7 @@ class Analysis:
         self, matrix: Matrix, side: Side, diagonal: Array, fixed_cost: float, entries: int
     ) -> None:
         B, C = (matrix, matrix.adjoint()) if side == "rows" else (matrix.adjoint(), matrix)
-        self._stage: SparseProduct | tuple[Rows, MinimumDegree] | SparsePlan
+        self._stage: SparseProduct | tuple[Sparse, MinimumDegree] | SparsePlan
         self._stage = SparseProduct(B, C, entries)
         self._diagonal = diagonal
         self._flop = costs.weights(matrix.dtype)[0]
@@ -53,9 +52,9 @@ class Analysis:
         self._spent = self._before_stage + costs.GRAM_ENTRY * product.entries
         self._nbytes = self._entry_bytes * product.entries
 
-    def _order(self, G: Rows, ordering: MinimumDegree, cost: float, budget: float) -> None:
+    def _order(self, G: Sparse, ordering: MinimumDegree, cost: float, budget: float) -> None:
         if ordering.finished:
-            plan = SparsePlan(G, self._diagonal, Structure(G, ordering.order, ordering.bounds))
+            plan = SparsePlan(G, self._diagonal, Structure(G, ordering.order, ordering.supernodes))
             self._stage, self._nbytes = plan, max(self._nbytes, plan.nbytes)
             self._forecast = max(self._forecast, plan.cost)
             return

@@ -1,14 +1,21 @@
 """What the dense and the sparse route have in common."""
 
 from abc import ABC, abstractmethod
-from typing import Literal
+from typing import Literal, cast
 
 from .._compile import Array
+from .._matrix import Matrix
 
 Side = Literal["rows", "columns"]
+Sparse = tuple[Array, Array, Array]  # indptr, indices, data
 
 # Cost between two returns to Python: Ctrl-C is noticed that often.
 INTERRUPT_COST = 50_000_000
+
+
+def sparse_rows(matrix: Matrix) -> Sparse:
+    """The arrays of a matrix that is known not to be dense."""
+    return cast(Sparse, matrix.rows)
 
 
 class Factor(ABC):

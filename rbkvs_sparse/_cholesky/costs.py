@@ -3,32 +3,35 @@
 import numpy as np
 
 CALL = 1_000.0  # a kernel call with the arrays that it needs
-FLOP = 0.014  # a floating-point operation in a large matrix product
+FLOP = 0.023  # a floating-point operation in a large matrix product
 COMPLEX_FLOPS = 4.0  # real operations in a complex one
 COMPLEX_ENTRY = 2.5  # a loop over complex entries against one over real entries
 
 # Forming the Gram matrix.
 TRANSPOSE = 3.0  # a nonzero of A
-SPREAD = 1.0  # a nonzero of A copied into a dense tile
-TILE_ENTRY = 0.4  # an entry of that tile, cleared and read by the BLAS
-DENSE_PRODUCT = 0.6  # a product of two nonzeros, added to a dense Gram matrix
-SPARSE_PRODUCT = 1.0  # the same, added to a sparse one
+SPREAD = 1.5  # a nonzero of A copied into a dense array
+SYRK_OVERHEAD = 60  # flops lost on each entry of A while the BLAS packs it
+CLIQUE_PRODUCT = 1.0  # a product of two nonzeros, added to a dense Gram matrix
+PANEL_PRODUCT = 1.1  # a nonzero times a row of a panel
+SPARSE_PRODUCT = 1.0  # a product of two nonzeros, added to a sparse Gram matrix
 
 # Analysis.
-ANALYSIS_CALLS = 25 * CALL
-GRAM_ENTRY = 12.0  # an entry of one triangle: stored, mirrored and traced
-ORDERING_VISIT = 2.0  # a list entry read by the ordering
+ANALYSIS_CALLS = 30 * CALL
+GRAM_ENTRY = 14.0  # an entry of one triangle: stored, mirrored and traced
+ORDERING_VISIT = 3.0  # a list entry read by the ordering
 ORDERING_ROW = 100.0  # a row, through all the steps of the analysis
-USUAL_VISITS = 8.0  # visits to expect for an entry of one triangle
+USUAL_VISITS = 5.0  # visits to expect for an entry of one triangle
 
 # Numeric factorization.
-COLUMN = 30.0
-FACTOR_ENTRY = 1.5  # an entry of L: allocated, and swept by the loops of its leaf
-SCATTER = 0.7  # an entry of a supernode's update, subtracted from a later supernode
+DENSE_COLUMN = 80.0
+DENSE_ENTRY = 3.5  # an entry of a dense L: allocated, and swept by the loops of its leaf
+COLUMN = 40.0
+FACTOR_ENTRY = 3.0  # an entry of a sparse L or of G
+SCATTER = 0.9  # an entry of a supernode's update, subtracted from a later supernode
 
 # One forward and one backward solve.
 SOLVE_COLUMN = 8.0
-SOLVE_ENTRY = 0.2  # an entry of L
+SOLVE_ENTRY = 0.25  # an entry of L
 SOLVE_INDEX = 1.0  # a row of a supernode
 
 

@@ -4,40 +4,48 @@ import numpy as np
 from numba import int64
 
 from .._compile import Array, kernel
-from .._lanes import get, put
+from .._lanes import LANES, get, put
 from .._matrix import Matrix
-from . import costs
+from . import costs, triangle
 from .base import Factor, Plan, Side
 from .blas import gemm_address
-from .products import triangle_from_cliques, triangle_from_tiles
 from .trapezoid import PANEL, factor_columns, substitute_backward, substitute_forward
+
+# From this density, a dense copy of a sparse matrix takes less than twice its memory.
+NEARLY_FULL = 0.4
+# The longest panel. A longer one would take too much memory, and fall out of the cache.
+PANEL_ROWS = 2**16
 
 
 class DensePlan(Plan):
-    """`pairs` counts the products of two nonzeros below the diagonal, if that is known."""
+    """`pairs` counts the products of two nonzeros below the diagonal, or bounds them."""
 
     kind = "dense"
 
-    def __init__(self, matrix: Matrix, side: Side, pairs: float = np.inf) -> None:
+    def __init__(self, matrix: Matrix, side: Side, pairs: float) -> None:
         self._matrix, self._side = matrix, side
-        k, length = matrix.shape if side == "rows" else matrix.shape[::-1]
+        by_rows, nnz = side == "rows", matrix.nnz
+        k, length = matrix.shape if by_rows else matrix.shape[::-1]
         flop, entry = costs.weights(matrix.dtype)
-        by_tiles = k * length * (k * flop + costs.TILE_ENTRY * entry) + matrix.nnz * costs.SPREAD
-        by_cliques = (pairs + matrix.nnz) * costs.DENSE_PRODUCT * entry
-        if side == "rows":
-            by_cliques += matrix.nnz * costs.TRANSPOSE
-        self._by_tiles = by_tiles <= by_cliques
-        factoring = k * (costs.COLUMN + k * (costs.FACTOR_ENTRY * entry / 2 + k * flop / 3))
-        self.cost = 5 * costs.CALL + min(by_tiles, by_cliques) + factoring
-        self.solve_cost = costs.CALL + k * (costs.SOLVE_COLUMN + k * costs.SOLVE_ENTRY * entry / 2)
+        self._form = triangle.by_blas
+        forming = 2 * costs.CALL + k * length * (k + costs.SYRK_OVERHEAD) * flop
+        if not matrix.is_dense:
+            forming = forming + nnz * costs.SPREAD if nnz >= NEARLY_FULL * k * length else np.inf
+            transposing = 2 * costs.CALL + nnz * costs.TRANSPOSE
+            by_cliques = (pairs + nnz) * costs.CLIQUE_PRODUCT * entry + transposing * by_rows
+            if by_cliques < forming:
+                self._form, forming = triangle.by_cliques, by_cliques
+            by_panels = nnz * (k / (2 * LANES) + 3) * costs.PANEL_PRODUCT + k * k + LANES * length
+            by_panels = by_panels * entry + transposing * (not by_rows)
+            if by_panels < forming and length <= PANEL_ROWS:
+                self._form, forming = triangle.by_panels, by_panels
+        factoring = k * (costs.DENSE_COLUMN + k * (costs.DENSE_ENTRY * entry / 2 + k * flop / 3))
+        self.cost = 4 * costs.CALL + forming + factoring
+        self.solve_cost = costs.CALL + k * entry * (costs.SOLVE_COLUMN + k * costs.SOLVE_ENTRY / 2)
         self.nbytes = k * k * matrix.dtype.itemsize
 
     def factor(self, shift: Array) -> Factor | None:
-        matrix = self._matrix
-        if self._by_tiles:
-            L = triangle_from_tiles(matrix, self._side)
-        else:
-            L = triangle_from_cliques(matrix.adjoint() if self._side == "rows" else matrix)
+        L = self._form(self._matrix, self._side)
         gemm = gemm_address(L.dtype)
         for begin in range(0, len(shift), PANEL):
             if not _factor_panel(gemm, L, shift, begin):

@@ -13,11 +13,15 @@ from numba import int64, uint32
 
 from .._compile import Array, inline, kernel
 from .._lanes import get, put
-from .._rows import Rows
+from .base import Sparse
+from .loops import keep_loops_plain
+from .supernodes import NONE, SUPERNODE
 
-# A row with more than this many times sqrt(order) entries goes last: it would be rescanned by
-# nearly every pivot, and end up last anyway.
-DENSE_ROW = 10.0
+# A *hub* would be rescanned by nearly every pivot and end up late anyway, so it goes last unseen.
+# It has this many times the mean degree, or this many times the square root of the order.
+HUB_OVER_MEAN, HUB_OVER_ROOT = 8.0, 10.0
+# Rescanning a row of no more entries than this costs too little to matter.
+SHORT_ROW = 32
 # Once a pivot touches this share of what is left, the rest is taken as full. A lower share ends
 # the ordering sooner, and stores more zeros.
 DENSE_TAIL = 0.75
@@ -25,7 +29,6 @@ DENSE_TAIL = 0.75
 # Moving a variable between buckets takes as long as reading this many list entries.
 VISITS_TO_UPDATE = 8
 
-NONE = 2**32 - 1
 ABSORBED = 0  # the stamp of an element that a later one contains
 
 NODE = np.dtype(
@@ -45,14 +48,14 @@ NODE = np.dtype(
 PROGRESS = np.dtype(
     [
         ("used", np.int64),  # entries of the pool
+        ("count", np.int64),  # of supernodes
+        ("visits", np.int64),  # list entries read
+        ("forecast", np.float64),  # the most flops that the whole has yet been seen to need
+        ("flops", np.float64),  # to factor the columns placed
         ("clock", np.int64),  # above every stamp given so far
         ("lowest", np.int64),  # no variable has a smaller degree
         ("placed", np.int64),  # rows eliminated
-        ("left", np.int64),  # rows to eliminate, the dense ones apart
-        ("supernodes", np.int64),
-        ("visits", np.int64),  # list entries read
-        ("flops", np.float64),  # to factor the columns placed
-        ("forecast", np.float64),  # the most flops that the whole has yet been seen to need
+        ("left", np.int64),  # rows to eliminate, the hubs apart
     ]
 )
 
@@ -60,7 +63,7 @@ PROGRESS = np.dtype(
 class MinimumDegree:
     """An ordering in progress. Where it is paused has no effect on the result."""
 
-    def __init__(self, G: Rows) -> None:
+    def __init__(self, G: Sparse) -> None:
         indptr, indices, _ = G
         k = len(indptr) - 1
         self._pool = np.empty(2 * len(indices) + 2 * k, np.uint32)
@@ -70,9 +73,10 @@ class MinimumDegree:
         self._progress = np.zeros(1, PROGRESS)
         self.order = np.empty(k, np.uint32)
         """The rows in order of elimination."""
-        self._bounds = np.zeros(k + 1, np.uint32)
+        self._supernodes = np.empty(k, SUPERNODE)
         self._state = self._nodes, self._buckets, self._hashes, self._progress, self.order
-        _start(indptr, indices, int(DENSE_ROW * math.sqrt(k)), self._pool, *self._state)
+        _start(indptr, indices, self._pool, *self._state)
+        self._used, self._count = len(indices), 0
         self.visits, self.forecast, self.finished = 0, 0.0, False
 
     @property
@@ -80,17 +84,17 @@ class MinimumDegree:
         return self._pool.nbytes + self._nodes.nbytes
 
     @property
-    def bounds(self) -> Array:
-        """Where each supernode begins in `order`, and where the last one ends."""
-        return self._bounds[: self._progress.item()[5] + 1]
+    def supernodes(self) -> Array:
+        """The runs of `order` that were eliminated together: their `first` and `width` only."""
+        return self._supernodes[: self._count]
 
     def advance(self, visits: float, flops: float) -> None:
         """Go on until finished, or until the visits or the forecast pass these totals."""
         # Dead lists are not collected: the pool grows no faster than the factor's row indices.
-        if self._progress.item()[0] + len(self.order) > len(self._pool):
+        if self._used + len(self.order) > len(self._pool):
             self._pool = np.concatenate((self._pool, np.empty_like(self._pool)))
-        self.finished = _eliminate(visits, flops, self._pool, *self._state, self._bounds)
-        *_, self.visits, _, self.forecast = self._progress.item()
+        self.finished = _eliminate(visits, flops, self._pool, *self._state, self._supernodes)
+        self._used, self._count, self.visits, self.forecast, *_ = self._progress.item()
 
 
 @inline
@@ -126,6 +130,7 @@ def _merge(nodes: Array, v: int, into: int) -> None:
 @inline
 def _place(nodes: Array, v: int, order: Array, placed: int) -> int:
     """Append the rows that `v` stands for to the order."""
+    keep_loops_plain()
     member = v
     while True:
         put(order, placed, member)
@@ -135,11 +140,25 @@ def _place(nodes: Array, v: int, order: Array, placed: int) -> int:
             return placed
 
 
+@inline
+def _hub_degree(indptr: Array) -> int:
+    """The degree above which a row is a hub."""
+    keep_loops_plain()
+    k = len(indptr) - 1
+    entries = get(indptr, k)
+    over_mean, over_root = HUB_OVER_MEAN * entries / k, HUB_OVER_ROOT * math.sqrt(k)
+    either = max(int(min(over_mean, over_root)), SHORT_ROW)
+    hubs = 0
+    for v in range(k):
+        hubs += get(indptr, v + 1) - get(indptr, v) > either
+    # The hubs form a full block. If it would outweigh G, a hub must pass both tests.
+    return either if hubs * hubs <= entries else max(int(max(over_mean, over_root)), SHORT_ROW)
+
+
 @kernel
 def _start(
     indptr: Array,
     indices: Array,
-    dense: int,
     pool: Array,
     nodes: Array,
     buckets: Array,
@@ -147,7 +166,9 @@ def _start(
     progress: Array,
     order: Array,
 ) -> None:
+    keep_loops_plain()
     k = left = len(nodes)
+    hub = _hub_degree(indptr)
     for h in range(len(hashes)):
         hashes[h] = NONE
     for degree in range(k + 1):
@@ -156,7 +177,7 @@ def _start(
     for v in range(k):
         node = nodes[v]
         node.start, node.stamp, node.elements, node.ring = used, 1, 0, v
-        if indptr[v + 1] - indptr[v] > dense:
+        if indptr[v + 1] - indptr[v] > hub:
             node.weight = 0
             left -= 1
             order[left] = v
@@ -164,7 +185,7 @@ def _start(
         for p in range(indptr[v], indptr[v + 1]):
             u = get(indices, p)
             put(pool, used, u)
-            used += get(indptr, u + 1) - get(indptr, u) <= dense
+            used += get(indptr, u + 1) - get(indptr, u) <= hub
         node.weight = 1
         node.length = node.degree = used - node.start
         _enqueue(nodes, buckets, uint32(v))
@@ -175,6 +196,7 @@ def _start(
 @inline
 def _form_element(nodes: Array, pool: Array, buckets: Array, pivot: int, end: int) -> int:
     """List the pivot's neighbours from ``pool[end]``, absorbing its elements. Return the end."""
+    keep_loops_plain()
     node = nodes[pivot]
     node.weight = -node.weight
     for turn in range(node.elements + 1):
@@ -197,6 +219,7 @@ def _form_element(nodes: Array, pool: Array, buckets: Array, pivot: int, end: in
 @inline
 def _measure_elements(nodes: Array, pool: Array, begin: int, end: int, clock: int) -> None:
     """Stamp each element that meets the new one with its weight outside it."""
+    keep_loops_plain()
     for p in range(begin, end):
         node = nodes[get(pool, p)]
         for q in range(node.start, node.start + node.elements):
@@ -211,6 +234,7 @@ def _prune(nodes: Array, pool: Array, v: int, pivot: int, clock: int) -> tuple[i
 
     Return the weight that `v` reaches outside the element, and a checksum of its list.
     """
+    keep_loops_plain()
     node = nodes[v]
     start = kept = node.start
     outside = checksum = 0
@@ -243,6 +267,7 @@ def _prune(nodes: Array, pool: Array, v: int, pivot: int, clock: int) -> tuple[i
 @inline
 def _merge_twins(nodes: Array, pool: Array, v: int, clock: int) -> int:
     """Merge the variables with equal lists in the chain from `v`. Return the new clock."""
+    keep_loops_plain()
     while v != NONE and nodes[v].next != NONE:
         node = nodes[v]
         # Stamps are free for marking, since the lists now hold no absorbed element.
@@ -276,9 +301,10 @@ def _eliminate(
     hashes: Array,
     progress: Array,
     order: Array,
-    bounds: Array,
+    supernodes: Array,
 ) -> bool:
     """Take pivots until a total is passed or the pool runs short. True once all are placed."""
+    keep_loops_plain()
     now, k = progress[0], len(nodes)
     while now.left > 0:
         if now.visits > visits or now.forecast > flops or now.used + k > len(pool):
@@ -331,17 +357,17 @@ def _eliminate(
         element.start, element.length = begin, now.used - begin
         element.weight, element.degree = 0, size
 
+        supernodes[now.count].first, supernodes[now.count].width = now.placed, width
+        now.count += 1
         now.placed = _place(nodes, pivot, order, now.placed)
-        now.supernodes += 1
-        put(bounds, now.supernodes, now.placed)
         # The rows left have about this degree or more. At best they fall into separate cliques.
         now.flops += width * (size + width / 2) ** 2
         now.forecast = max(now.forecast, now.flops + now.left / 3 * size * size)
 
-    if now.placed < k:
+    if now.placed < k:  # The dense tail, and after it the hubs.
+        supernodes[now.count].first, supernodes[now.count].width = now.placed, k - now.placed
+        now.count += 1
         for v in range(k):
             if nodes[v].weight > 0:
                 now.placed = _place(nodes, uint32(v), order, now.placed)
-        now.supernodes += 1
-        put(bounds, now.supernodes, k)
     return True

@@ -1,15 +1,15 @@
 """Triangular solves with a supernodal factor."""
 
-import numpy as np
 from numba import int64
 
 from .._compile import Array, kernel
 from .._lanes import get, put
 from .base import Factor
+from .loops import keep_loops_plain
 from .trapezoid import substitute_backward, substitute_forward
 
-# From this width, a supernode repays copying its rows of the vector into contiguous storage.
-WIDE = 4
+# A supernode this wide and tall repays packing its rows of the vector for vector instructions.
+WIDE, TALL = 4, 40
 
 
 class SparseFactor(Factor):
@@ -21,58 +21,84 @@ class SparseFactor(Factor):
         self.nbytes = order.nbytes + supernodes.nbytes + rows.nbytes + L.nbytes
 
     def forward(self, v: Array, out: Array) -> None:
-        _forward(*self._parts, v, out, np.empty_like(v[: self._tallest]))
+        _forward(*self._parts, v, out, v[: self._tallest].copy())
 
     def backward(self, v: Array, out: Array) -> None:
-        _backward(*self._parts, v.copy(), out, np.empty_like(v[: self._tallest]))
+        _backward(*self._parts, v.copy(), out, v[: self._tallest].copy())
 
 
 @kernel
 def _forward(
     order: Array, supernodes: Array, rows: Array, L: Array, v: Array, x: Array, packed: Array
 ) -> None:
+    keep_loops_plain()
     for i in range(len(order)):
-        put(x, i, get(v, order[i]))
+        put(x, i, get(v, get(order, i)))
     for s in range(len(supernodes)):
         node = supernodes[s]
         origin, start, first = node.origin, node.rows, node.first
         width, height = int64(node.width), int64(node.height)
-        if width >= WIDE:
+        if width >= WIDE and height >= TALL:
             for i in range(height):
                 put(packed, i, get(x, get(rows, start + i)))
             substitute_forward(L, origin, height, width, packed)
             for i in range(height):
                 put(x, get(rows, start + i), get(packed, i))
             continue
-        for j in range(width):
-            column = origin + j * height
-            known = get(L, column + j).real * get(x, first + j)
-            put(x, first + j, known)
-            for i in range(j + 1, height):
+        j = width & 1
+        if j:  # The odd column out. The others go in pairs, which halves the scattered accesses.
+            xa = get(L, origin).real * get(x, first)
+            put(x, first, xa)
+            for i in range(1, height):
                 row = get(rows, start + i)
-                put(x, row, get(x, row) - get(L, column + i) * known)
+                put(x, row, get(x, row) - get(L, origin + i) * xa)
+        while j < width:
+            a = origin + j * height
+            b = a + height
+            xa = get(L, a + j).real * get(x, first + j)
+            xb = get(L, b + j + 1).real * (get(x, first + j + 1) - get(L, a + j + 1) * xa)
+            put(x, first + j, xa)
+            put(x, first + j + 1, xb)
+            j += 2
+            for i in range(j, height):
+                row = get(rows, start + i)
+                put(x, row, get(x, row) - get(L, a + i) * xa - get(L, b + i) * xb)
 
 
 @kernel
 def _backward(
     order: Array, supernodes: Array, rows: Array, L: Array, x: Array, out: Array, packed: Array
 ) -> None:
+    keep_loops_plain()
     for s in range(len(supernodes) - 1, -1, -1):
         node = supernodes[s]
         origin, start, first = node.origin, node.rows, node.first
         width, height = int64(node.width), int64(node.height)
-        if width >= WIDE:
+        if width >= WIDE and height >= TALL:
             for i in range(height):
                 put(packed, i, get(x, get(rows, start + i)))
             substitute_backward(L, origin, height, width, packed)
             for j in range(width):
                 put(x, first + j, get(packed, j))
             continue
-        for j in range(width - 1, -1, -1):
-            column, rest = origin + j * height, get(x, first + j)
-            # The nearest rows were solved last, so they are read last.
-            for i in range(height - 1, j, -1):
-                rest -= get(L, column + i).conjugate() * get(x, get(rows, start + i))
-            put(x, first + j, get(L, column + j).real * rest)
+        # The nearest rows were solved last, so each sum reads them last.
+        j = width - 2
+        while j >= 0:
+            a = origin + j * height
+            b = a + height
+            xa, xb = get(x, first + j), get(x, first + j + 1)
+            for i in range(height - 1, j + 1, -1):
+                known = get(x, get(rows, start + i))
+                xa -= get(L, a + i).conjugate() * known
+                xb -= get(L, b + i).conjugate() * known
+            xb = get(L, b + j + 1).real * xb
+            put(x, first + j + 1, xb)
+            put(x, first + j, get(L, a + j).real * (xa - get(L, a + j + 1).conjugate() * xb))
+            j -= 2
+        if width & 1:
+            xa = get(x, first)
+            for i in range(height - 1, 0, -1):
+                xa -= get(L, origin + i).conjugate() * get(x, get(rows, start + i))
+            put(x, first, get(L, origin).real * xa)
     for i in range(len(order)):
-        put(out, order[i], get(x, i))
+        put(out, get(order, i), get(x, i))

@@ -1,14 +1,16 @@
 """The sparse route: left-looking supernodal Cholesky, after Ng and Peyton (1993)."""
 
+from typing import Any
+
 import numpy as np
 from numba import int64, uint32
 
 from .._compile import Array, inline, kernel
 from .._lanes import get, put
-from .._rows import Rows
 from . import costs
-from .base import INTERRUPT_COST, Factor, Plan
+from .base import INTERRUPT_COST, Factor, Plan, Sparse
 from .blas import ADJOINT, PLAIN, at, fortran, gemm_address
+from .loops import keep_loops_plain
 from .solves import SparseFactor
 from .supernodes import NONE, SUPERNODE, Structure
 from .trapezoid import PANEL, factor_columns
@@ -31,7 +33,7 @@ _QUEUE = np.dtype(
 class SparsePlan(Plan):
     kind = "sparse"
 
-    def __init__(self, G: Rows, diagonal: Array, structure: Structure) -> None:
+    def __init__(self, G: Sparse, diagonal: Array, structure: Structure) -> None:
         self._G, self._diagonal, self._structure = G, diagonal, structure
         k, dtype = len(diagonal), G[2].dtype
         flop, entry = costs.weights(dtype)
@@ -55,7 +57,8 @@ class SparsePlan(Plan):
         position = np.empty_like(order)
         _assemble(self._G, self._diagonal + shift, order, supernodes, rows, position, L)
         owner = owner.take(order)
-        queues = np.full(3 * len(supernodes), NONE, np.uint32).view(_QUEUE)
+        queues = np.empty(len(supernodes), _QUEUE)
+        queues["head"] = NONE
         scratch = (
             position,
             np.empty(structure.tallest, np.uint32),
@@ -69,9 +72,10 @@ class SparsePlan(Plan):
 
 @kernel
 def _assemble(
-    G: Rows, diagonal: Array, order: Array, supernodes: Array, rows: Array, local: Array, L: Array
+    G: Sparse, diagonal: Array, order: Array, supernodes: Array, rows: Array, local: Array, L: Array
 ) -> None:
     """Copy the lower triangle of the permuted matrix into `L`."""
+    keep_loops_plain()
     indptr, indices, data = G
     for s in range(len(supernodes)):
         node = supernodes[s]
@@ -91,14 +95,15 @@ def _assemble(
 def _update(
     gemm: int,
     L: Array,
-    source: Array,
+    source: Any,
     top: int,
     width: int,
-    target: Array,
+    target: Any,
     places: Array,
     buffer: Array,
 ) -> None:
     """Subtract ``S[top:] @ S[top:top + width]ᴴ`` of the source from rows `places` of the target."""
+    keep_loops_plain()
     stride, depth = int64(source.height), int64(source.width)
     height, corner = stride - top, source.origin + top
     if depth == 1 or height * width * depth < SMALL_UPDATE:
@@ -153,6 +158,7 @@ def _factor(
     buffer: Array,
 ) -> int:
     """Factor some supernodes from `begin`. Return the next, or -1 on a bad pivot."""
+    keep_loops_plain()
     products = 0
     for s in range(begin, len(supernodes)):
         target = supernodes[s]
@@ -166,7 +172,7 @@ def _factor(
                 int64(queues[waiting].done),
                 queues[waiting].next,
             )
-            inside = 0
+            inside = int64(0)
             for i in range(source.height - top):
                 place = local[get(rows, source.rows + top + i)]
                 put(places, i, place)

@@ -1,11 +1,11 @@
 """The structure of the factor: runs of columns, or *supernodes*, that share their rows."""
 
 import numpy as np
-from numba import int64
 
 from .._compile import Array, kernel
 from .._lanes import get, put
-from .._rows import Rows
+from .base import Sparse
+from .loops import keep_loops_plain
 from .trapezoid import PANEL
 
 # A supernode joins its parent if that stores at most this many zeros for each row that it has
@@ -27,6 +27,7 @@ SUPERNODE = np.dtype(
 _FAMILY = np.dtype(
     [
         ("columns", np.int64),  # in its subtree
+        ("joined", np.int64),  # columns of the supernodes that have joined it
         ("head", np.int64),  # the supernode that it has joined, or itself
         ("own", np.int64),  # its next column goes just before this place
         ("children", np.int64),  # its next child's subtree goes just before this place
@@ -37,14 +38,13 @@ _FAMILY = np.dtype(
 class Structure:
     """The supernodes that an ordering leads to. Their row indices are listed only on demand."""
 
-    def __init__(self, G: Rows, order: Array, bounds: Array) -> None:
-        k, count = len(order), len(bounds) - 1
+    def __init__(self, G: Sparse, order: Array, draft: Array) -> None:
+        k, count = len(order), len(draft)
         self._G = G
-        draft, owner = np.empty(count, SUPERNODE), np.empty(k, np.uint32)
-        draft["first"], draft["width"] = bounds[:-1], bounds[1:] - bounds[:-1]
+        owner = np.empty(k, np.uint32)
         _trace_rows(G[0], G[1], order, draft, owner, np.empty(count, np.uint32), owner[:0])
         self.order = np.empty_like(order)
-        _regroup(order, bounds, draft, np.zeros(count, _FAMILY), self.order, owner)
+        _regroup(order, draft, np.zeros(count, _FAMILY), self.order, owner)
         supernodes = np.empty(count + k // PANEL, SUPERNODE)
         count, self.stored, self.indices, self.tallest, self.updates, self.flops = _lay_out(
             draft, owner, supernodes
@@ -75,6 +75,7 @@ def _trace_rows(
     Row ``i`` of ``L`` lies in the supernodes on the paths up the tree from the entries of row
     ``i`` of ``G``. That holds however the columns are split into supernodes.
     """
+    keep_loops_plain()
     listing = len(rows) > 0
     for s in range(len(supernodes)):
         node = supernodes[s]
@@ -98,24 +99,23 @@ def _trace_rows(
 
 
 @kernel
-def _regroup(
-    order: Array, bounds: Array, draft: Array, family: Array, new_order: Array, starts: Array
-) -> None:
+def _regroup(order: Array, draft: Array, family: Array, new_order: Array, starts: Array) -> None:
     """Join supernodes to their parents where few zeros result, and put the tree in postorder.
 
     ``starts[j]`` becomes the supernode that begins at column ``j``, if one does.
     """
+    keep_loops_plain()
     for s in range(len(draft)):
         node, mine = draft[s], family[s]
         mine.head = s
-        mine.columns += int64(bounds[s + 1]) - bounds[s]
+        mine.columns += node.width
         if node.parent != NONE:
-            parent, below = draft[node.parent], node.height - node.width
-            family[node.parent].columns += mine.columns
-            if node.width * (parent.height - below) <= ZEROS_PER_ROW * below:
+            parent, below = family[node.parent], node.height - node.width
+            parent.columns += mine.columns
+            width, height = node.width + mine.joined, draft[node.parent].height + parent.joined
+            if width * (height - below) <= ZEROS_PER_ROW * below:
                 mine.head = node.parent
-                parent.width += node.width
-                parent.height += node.width
+                parent.joined += width
     roots = len(order)
     for s in range(len(draft) - 1, -1, -1):
         node, mine = draft[s], family[s]
@@ -129,14 +129,14 @@ def _regroup(
                 above = family[family[node.parent].head]
                 mine.own = above.children
                 above.children -= mine.columns
-            mine.children = mine.own - node.width
+            mine.children = mine.own - node.width - mine.joined
             put(starts, mine.children, s)
         head = family[mine.head]
-        j = int64(bounds[s + 1])
-        while j > bounds[s]:
-            j -= 1
-            head.own -= 1
-            put(new_order, head.own, get(order, j))
+        head.own -= node.width
+        for j in range(node.width):
+            put(new_order, head.own + j, get(order, node.first + j))
+        node.width += mine.joined
+        node.height += mine.joined
 
 
 @kernel
@@ -144,6 +144,7 @@ def _lay_out(
     draft: Array, starts: Array, supernodes: Array
 ) -> tuple[int, int, int, int, float, float]:
     """Cut supernodes to at most `PANEL` columns, give each its storage, and total the work."""
+    keep_loops_plain()
     count = stored = indices = tallest = column = 0
     updates = flops = 0.0
     while column < len(starts):

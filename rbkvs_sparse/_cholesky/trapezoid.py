@@ -4,13 +4,10 @@ It has `height` rows and `width` columns, stored by columns from ``L[origin]``. 
 diagonal are scratch. Once factored, the diagonal holds its reciprocals, so solves never divide.
 """
 
-from typing import cast
-
-import numba
-
-from .._compile import REORDERED, Array, Function
+from .._compile import Array
 from .._lanes import get, put, zero
 from .blas import ADJOINT, PLAIN, at, fortran
+from .loops import vector_subroutine
 
 # Columns factored by plain loops. Fewer would mean more calls of the BLAS, on too little work.
 LEAF = 8
@@ -18,13 +15,7 @@ LEAF = 8
 PANEL = 128
 
 
-def subroutine(function: Function) -> Function:
-    """Compile a function that only kernels call, and whose sums may be reordered."""
-    jit = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **REORDERED)
-    return cast(Function, jit(function))
-
-
-@subroutine
+@vector_subroutine
 def factor_columns(gemm: int, L: Array, origin: int, height: int, begin: int, end: int) -> bool:
     """Factor columns ``begin:end``, those before being done. False on a bad pivot.
 
@@ -55,7 +46,7 @@ def factor_columns(gemm: int, L: Array, origin: int, height: int, begin: int, en
     return True
 
 
-@subroutine
+@vector_subroutine
 def substitute_forward(L: Array, origin: int, height: int, width: int, x: Array) -> None:
     """Solve for ``x[:width]`` and take its share out of ``x[width:height]``."""
     grouped = width - width % 4
@@ -84,7 +75,7 @@ def substitute_forward(L: Array, origin: int, height: int, width: int, x: Array)
             put(x, i, get(x, i) - get(L, a + i) * xa)
 
 
-@subroutine
+@vector_subroutine
 def substitute_backward(L: Array, origin: int, height: int, width: int, x: Array) -> None:
     """Solve the adjoint system for ``x[:width]``, given ``x[width:height]``."""
     grouped = width - width % 4

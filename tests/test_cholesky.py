@@ -1,0 +1,233 @@
+"""The shifted Cholesky factorization of a Gram matrix, against dense NumPy."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from rbkvs_sparse._cholesky import Gram, analysis, triangle
+from rbkvs_sparse._cholesky.survey import estimate_sparse
+from rbkvs_sparse._lanes import LANES
+from rbkvs_sparse._matrix import Matrix
+
+SIDES = ["rows", "columns"]
+
+
+def scattered(rng, m, n, per_row, dtype=float):
+    rows, columns = rng.integers(m, size=int(m * per_row)), rng.integers(n, size=int(m * per_row))
+    return sparse.csr_array((normal(rng, len(rows), dtype), (rows, columns)), (m, n))
+
+
+def grid(size):
+    path = sparse.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(size, size))
+    return sparse.csr_array(sparse.kronsum(path, path))
+
+
+def normal(rng, shape, dtype=float):
+    values = rng.standard_normal(shape)
+    return values + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else values
+
+
+def wrap(A):
+    if not sparse.issparse(A):
+        return Matrix.from_dense(A)
+    A = sparse.csr_array(A, copy=True)
+    A.sum_duplicates()
+    return Matrix.from_csr(A)
+
+
+def gram_of(A, side):
+    G = A @ A.conj().T if side == "rows" else A.conj().T @ A
+    return G.toarray() if sparse.issparse(G) else G
+
+
+def sparse_plan(matrix, side):
+    """The sparse route, even where the dense one is cheaper."""
+    estimate = estimate_sparse(matrix, side)
+    work = analysis.Analysis(
+        matrix, side, Gram(matrix, side).diagonal, estimate.fixed, estimate.entries
+    )
+    return work.run(np.inf, np.inf, np.inf)
+
+
+def solve(factor, v):
+    given, half, x = v.copy(), np.full_like(v, np.nan), np.full_like(v, np.nan)
+    factor.forward(given, half)
+    kept = half.copy()
+    factor.backward(half, x)
+    np.testing.assert_array_equal(given, v)
+    np.testing.assert_array_equal(half, kept)
+    return half, x
+
+
+def check(plan, G, rng, dtype=None, lanes=()):
+    shift = rng.uniform(0.5, 1, len(G)) * (1 + G.diagonal().real) / 100
+    v = normal(rng, (len(G), *lanes), dtype or G.dtype)
+    factor = plan.factor(shift)
+    half, x = solve(factor, v)
+    expected = np.linalg.solve(G + np.diag(shift), v)
+    assert np.linalg.norm(x - expected) <= 1e-10 * np.linalg.norm(expected)
+    # Each half is a square root: ‖L⁻¹ P v‖² = vᴴ G⁻¹ v.
+    np.testing.assert_allclose(np.vdot(half, half), np.vdot(v, expected), rtol=1e-10)
+    assert factor.nbytes <= plan.nbytes
+
+
+def with_full_lines(rng):
+    A = scattered(rng, 400, 500, 2).tolil()
+    A[[7, 300], :] = normal(rng, (2, 500))
+    A[:150, 11] = normal(rng, (150, 1))
+    return A.tocsr()
+
+
+PATTERNS = {
+    "grid": lambda rng: grid(24),
+    "fills in": lambda rng: scattered(rng, 500, 450, 5),
+    "zero rows and columns": lambda rng: scattered(rng, 200, 260, 0.7),
+    "full rows": with_full_lines,
+    "twins": lambda rng: sparse.kron(scattered(rng, 60, 70, 2), normal(rng, (5, 3)), "csr"),
+    "diagonal": lambda rng: sparse.eye_array(300, format="csr"),
+    "full": lambda rng: sparse.csr_array(normal(rng, (140, 37))),
+    "zero": lambda rng: sparse.csr_array((40, 30)),
+    "one entry": lambda rng: sparse.csr_array([[2.0]]),
+}
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_both_routes_solve_the_shifted_system(pattern, side, rng):
+    A = PATTERNS[pattern](rng)
+    gram, G = Gram(wrap(A), side), gram_of(A, side)
+    np.testing.assert_allclose(gram.diagonal, G.diagonal())
+    check(gram.analyse(np.inf), G, rng)
+    check(sparse_plan(wrap(A), side), G, rng)
+
+
+def random_pattern(rng):
+    m, n = rng.integers(1, rng.choice([6, 30, 150]), size=2)
+    A = scattered(rng, m, n, rng.uniform(0, 4))
+    if rng.random() < 0.3:
+        A = sparse.kron(A, np.ones(rng.integers(1, 4, size=2)), "csr")
+    if rng.random() < 0.3:
+        A = sparse.block_diag([A, grid(rng.integers(2, 9))], "csr")
+    if rng.random() < 0.3:
+        A = sparse.vstack([A, scattered(rng, 2, A.shape[1], A.shape[1])], "csr")
+    return A
+
+
+def test_random_patterns(rng):
+    for _ in range(150):
+        A, side = random_pattern(rng), rng.choice(SIDES)
+        check(sparse_plan(wrap(A), side), gram_of(A, side), rng)
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("form", [triangle.by_blas, triangle.by_cliques, triangle.by_panels])
+def test_each_way_to_form_a_dense_triangle(form, dtype, side, rng):
+    A = scattered(rng, 21, 35, 9, dtype)
+    G = gram_of(A, side)
+    formed = form(wrap(A), side).reshape(G.shape).T
+    np.testing.assert_allclose(np.tril(formed), np.tril(G), atol=1e-12)
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_dense_matrix(dtype, side, rng):
+    A = normal(rng, (275, 131), dtype)
+    gram, G = Gram(wrap(A), side), gram_of(A, side)
+    np.testing.assert_allclose(gram.diagonal, G.diagonal().real)
+    check(gram.analyse(np.inf), G, rng)
+
+
+@pytest.mark.parametrize("side", SIDES)
+def test_complex_sparse_matrix(side, rng):
+    A = scattered(rng, 420, 380, 4, complex)
+    check(sparse_plan(wrap(A), side), gram_of(A, side), rng)
+
+
+@pytest.mark.parametrize(("dtype", "lanes"), [(complex, ()), (float, (LANES,))])
+def test_real_factor_takes_complex_vectors_and_panels(dtype, lanes, rng):
+    A = scattered(rng, 300, 330, 4)
+    check(sparse_plan(wrap(A), "rows"), gram_of(A, "rows"), rng, dtype, lanes)
+    check(Gram(wrap(A.toarray()), "rows").analyse(np.inf), gram_of(A, "rows"), rng, dtype, lanes)
+
+
+def test_wide_indices(rng):
+    A = grid(20)
+    matrix = Matrix((A.indptr.astype(np.uint64), A.indices.astype(np.uint64), A.data), A.shape)
+    G = gram_of(A, "columns")
+    check(sparse_plan(matrix, "columns"), G, rng)
+    formed = triangle.by_cliques(matrix, "columns").reshape(G.shape).T
+    np.testing.assert_allclose(np.tril(formed), np.tril(G))
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize("shape", [(0, 0), (0, 4), (4, 0)])
+@pytest.mark.parametrize("form", [np.zeros, sparse.csr_array])
+def test_empty_matrix(form, shape, side):
+    gram = Gram(wrap(form(shape)), side)
+    k = shape[side == "columns"]
+    _, x = solve(gram.analyse(np.inf).factor(np.full(k, 4.0)), np.ones(k))
+    np.testing.assert_array_equal(gram.diagonal, np.zeros(k))
+    np.testing.assert_array_equal(x, np.full(k, 0.25))
+
+
+@pytest.mark.parametrize("spoiler", [-1e3, np.nan])
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse.csr_array.toarray])
+def test_bad_pivot_gives_none_and_leaves_the_plan_usable(form, spoiler, rng):
+    A = grid(22)
+    plan = Gram(wrap(form(A)), "rows").analyse(np.inf)
+    for row in (0, 250, 483):
+        assert plan.factor(np.where(np.arange(484) == row, spoiler, 0.0)) is None
+    check(plan, gram_of(A, "rows"), rng)
+
+
+def test_tiny_shift_solves_a_singular_consistent_system(rng):
+    A = sparse.vstack([grid(20)] * 2, "csr")
+    gram, G = Gram(wrap(A), "rows"), gram_of(A, "rows")
+    v = G @ normal(rng, 800)
+    _, x = solve(gram.analyse(np.inf).factor(1e-13 * gram.diagonal), v)
+    assert np.linalg.norm(G @ x - v) < 1e-11 * np.linalg.norm(v)
+
+
+def test_ordering_keeps_the_factor_of_a_shuffled_grid_sparse(rng):
+    A = grid(60)[rng.permutation(3600)]
+    plan = Gram(wrap(A), "rows").analyse(np.inf)
+    # The natural order of the grid, which the shuffle hides, would fill a band of 120.
+    assert plan.factor(np.zeros(3600)).nbytes < 8 * 120 * 3600
+
+
+@pytest.mark.parametrize("pattern", ["grid", "fills in", "full rows", "full"])
+def test_budget_decides_whether_but_never_which(pattern, rng):
+    matrix = wrap(PATTERNS[pattern](rng))
+    k = matrix.shape[0]
+    shift, v = np.ones(k), normal(rng, k)
+    unhurried = Gram(matrix, "rows").analyse(np.inf)
+    expected = solve(unhurried.factor(shift), v)[1]
+    resumed, found = Gram(matrix, "rows"), []
+    budgets = np.geomspace(1e2, 1e9, 50)
+    for budget in (*budgets, *budgets[::-1]):
+        plan = resumed.analyse(budget)
+        assert (plan is None) == (Gram(matrix, "rows").analyse(budget) is None)
+        found.append(plan is not None)
+        if plan is not None:
+            assert plan.cost == unhurried.cost <= budget
+            np.testing.assert_array_equal(solve(plan.factor(shift), v)[1], expected)
+    assert found[:50] == sorted(found[:50])
+    assert set(found) == {False, True}
+
+
+def test_pauses_for_ctrl_c_change_nothing(rng, monkeypatch):
+    matrix, shift, v = wrap(grid(30)), np.zeros(900), normal(rng, 900)
+    expected = solve(sparse_plan(matrix, "rows").factor(shift), v)[1]
+    monkeypatch.setattr(analysis, "INTERRUPT_COST", 200)
+    np.testing.assert_array_equal(solve(sparse_plan(matrix, "rows").factor(shift), v)[1], expected)
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse.csr_array.toarray])
+def test_memory_limit(form, monkeypatch):
+    matrix = wrap(form(grid(30)))
+    needed = Gram(matrix, "rows").analyse(np.inf).nbytes
+    monkeypatch.setenv("RBKVS_MEMORY_LIMIT", str(needed - 1))
+    assert Gram(matrix, "rows").analyse(np.inf) is None
+    monkeypatch.setenv("RBKVS_MEMORY_LIMIT", str(2 * needed))
+    assert Gram(matrix, "rows").analyse(np.inf).nbytes == needed
