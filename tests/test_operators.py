@@ -300,6 +300,52 @@ def fft_blur(n, kernel):
     )
 
 
+conv = pylops.signalprocessing
+STENCILS = {
+    "first derivative": lambda: pylops.FirstDerivative((9, 20), order=5, edge=True),
+    "forward difference": lambda: pylops.FirstDerivative((20, 9), axis=0, kind="forward"),
+    "second derivative": lambda: pylops.SecondDerivative(200, edge=True, sampling=0.1),
+    "one-sided": lambda: pylops.SecondDerivative(200, kind="backward", dtype=complex).H,
+    "single precision": lambda: pylops.SecondDerivative(200, sampling=0.3, dtype="f"),
+    "gradient": lambda: pylops.Gradient((6, 7, 5), edge=True),
+    "laplacian": lambda: pylops.Laplacian((15, 14), weights=(1, 2)),
+    "off-centre convolution": lambda: conv.Convolve1D(200, d, offset=1, method="fft"),
+    "complex convolution": lambda: conv.Convolve1D((50, 4), z, offset=3, axis=0, dtype=complex),
+    "blur": lambda: conv.Convolve2D((20, 21), R[:3], offset=(1, 2)),
+    "blur of slices": lambda: conv.ConvolveND((9, 3, 8), R[:2, :3], (1, 1), axes=(0, 2)),
+    "smoothing": lambda: pylops.Smoothing2D((3, 3), (15, 14)) @ pylops.Smoothing1D(3, (15, 14)),
+    "regularised": lambda: pylops.VStack(
+        [pylops.Restriction(200, np.arange(0, 200, 7)), 0.1 * pylops.SecondDerivative(200)]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STENCILS)
+def test_a_stencil_is_extracted_with_few_products(name, monkeypatch):
+    source = STENCILS[name]()
+    expected = columns(source)
+    A = read_operator(source)
+    monkeypatch.setattr("rbkvs_sparse._operators.matrix_free.probe", None)
+    matrix = A.extract()
+    assert matrix.dtype == A.dtype
+    assert_allclose(matrix.toarray(), expected, atol=1e-13)
+    assert matrix.nnz == np.count_nonzero(abs(expected) > 1e-13)
+    assert A.extraction_products < min(A.shape)
+
+
+def test_a_large_stencil_is_not_offered_as_cheap_but_can_be_extracted(monkeypatch):
+    monkeypatch.setattr("rbkvs_sparse._operators.matrix_free.STENCIL_ENTRIES", 10**5)
+    A = read_operator(pylops.FirstDerivative(200_000, kind="forward"))
+    assert A.extraction_products == 200_000
+    assert A.extract().nnz == 2 * 199_999
+
+
+def test_a_stencil_that_reaches_further_than_its_class_says_is_probed_in_full():
+    source = pylops.FirstDerivative(30)
+    source._matvec, source._rmatvec = (lambda x: np.roll(x, 9)), (lambda y: np.roll(y, -9))
+    assert_array_equal(read_operator(source).extract().toarray(), columns(source))
+
+
 def test_extraction_drops_the_dust_of_an_fft():
     matrix = read_operator(fft_blur(200, np.array([1.0, 2.0, 3.0]))).extract()
     assert matrix.nnz == 3 * 200 - 2

@@ -21,6 +21,7 @@ from .products import (
     product,
     random_vector,
 )
+from .structure import matrix_with_stencils, stencil_entries
 
 # Relative defects up to these count as imprecision, and larger ones as a mistake in the operator.
 # The first admits single precision; the second, an adjoint with coefficients rounded to it.
@@ -30,6 +31,11 @@ ADJOINT_MISMATCH = 1e-6
 DOT_TEST_NOISE = 1e-11
 # Products behind `Operator.norm`: a tighter bound for more products.
 NORM_PRODUCTS = 6
+# Stencils with more entries than this, some 50 MB, are not offered as cheap to extract: whoever
+# passes so large an operator counts on its memory. They are extracted only on demand.
+STENCIL_ENTRIES = 4_000_000
+# A stencil's point costs one product, and the time of a few more to assemble.
+STENCIL_PRODUCTS = 5
 
 
 class Operator:
@@ -94,14 +100,25 @@ class Operator:
         # The bidiagonal matrix's singular values are the eigenvalues of this tridiagonal one.
         return float(np.linalg.eigvalsh(np.diag(entries[1:], -1))[-1])
 
-    @property
+    @cached_property
     def extraction_products(self) -> int:
         """About how many products `extract` takes."""
-        return min(self.shape)
+        entries = self._stencil_entries
+        if entries is None or entries > STENCIL_ENTRIES:
+            return min(self.shape)
+        return min(*self.shape, STENCIL_PRODUCTS * -(-entries // max(self.shape)))
 
     def extract(self) -> Explicit:
         """The matrix of the working problem. A `ValueError` says that it is too large."""
+        if self._stencil_entries is not None and self._stencil_entries < math.prod(self.shape):
+            matrix = matrix_with_stencils(self._source, max(1e-12, 100 * self.eps))
+            if matrix is not None:
+                return matrix.astype(self.dtype, copy=False)
         return probe(self)
+
+    @cached_property
+    def _stencil_entries(self) -> int | None:
+        return None if self.real_linear else stencil_entries(self._source)
 
     def pack_data(self, b: Array) -> Array:
         """The caller's right-hand side as the working problem has it."""

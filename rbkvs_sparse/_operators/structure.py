@@ -23,6 +23,7 @@ from .products import (
     product,
     random_vector,
 )
+from .stencils import probe_stencil, stencil_widths
 
 # A product is multiplied out if it costs at most this many times its factors, applied in turn...
 GROWTH = 4
@@ -30,6 +31,9 @@ GROWTH = 4
 FEW_ENTRIES = 100_000
 # Dense factors are multiplied out for up to this many multiplications, some 50 ms of BLAS.
 DENSE_WORK = 10**9
+
+# PyLops classes that only pass their products on to ``Op``.
+_WRAPPERS = {"LinearOperator", "Block", "Convolve1D", "Gradient", "Laplacian", "Smoothing1D"}
 
 
 class _Opaque(Exception):
@@ -42,15 +46,45 @@ class _Malformed(ValueError):
 
 def matrix_from_structure(A: Any) -> Explicit | None:
     """The matrix of `A`, or None. It is in single precision only if `A` and all its data are."""
-    declared = declared_dtype(A)
-    single = is_single(declared)
+    single = is_single(declared_dtype(A))
+    return _read(A, _Reader(single, _leave_stencil), 1e-5 if single else 1e-12)
+
+
+def matrix_with_stencils(A: Any, tolerance: float) -> Explicit | None:
+    """The same with derivatives and convolutions too, whose matrices cost products and memory."""
+
+    def probe(part: Any, widths: tuple[int, ...]) -> Explicit:
+        _require_room(2 * math.prod(widths) * part.shape[0], declared_dtype(part))
+        return probe_stencil(part, widths)
+
+    return _read(A, _Reader(False, probe), tolerance)
+
+
+def stencil_entries(A: Any) -> int | None:
+    """The entries that `matrix_with_stencils` would probe, or None if it would find no matrix."""
+    counts = []
+
+    def count(part: Any, widths: tuple[int, ...]) -> Explicit:
+        counts.append(math.prod(widths) * part.shape[0])
+        return sparse.csr_array(part.shape)
+
+    return sum(counts) if _read(A, _Reader(False, count), None) is not None and counts else None
+
+
+def _leave_stencil(part: Any, widths: tuple[int, ...]) -> Explicit:
+    raise _Opaque
+
+
+def _read(A: Any, reader: "_Reader", tolerance: float | None) -> Explicit | None:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
-            matrix = _Reader(single).read(A)
-            is_complex = "c" in (declared.kind, matrix.dtype.kind)
+            matrix = reader.read(A)
+            if tolerance is None:
+                return matrix
+            is_complex = "c" in (declared_dtype(A).kind, matrix.dtype.kind)
             x = random_vector(np.random.default_rng(0), matrix.shape[1], is_complex=is_complex)
-            return matrix if agree(matrix @ x, product(A, x), 1e-5 if single else 1e-12) else None
+            return matrix if agree(matrix @ x, product(A, x), tolerance) else None
     except _Malformed:
         raise
     except (_Opaque, AttributeError, TypeError, ValueError, RecursionError):
@@ -58,8 +92,9 @@ def matrix_from_structure(A: Any) -> Explicit | None:
 
 
 class _Reader:
-    def __init__(self, single: bool) -> None:
+    def __init__(self, single: bool, stencil: Callable[[Any, tuple[int, ...]], Explicit]) -> None:
         self.real = float_type(is_complex=False, single=single)
+        self.stencil = stencil
 
     def read(self, A: Any) -> Explicit:
         library, name = type(A).__module__.partition(".")[0], type(A).__name__
@@ -93,7 +128,7 @@ class _Reader:
             case "Restriction":
                 rows = sparse.eye_array(A.dims[A.axis], dtype=self.real, format="csr")[A.iava]
                 return self._along(rows, A.dims, A.axis)
-            case "LinearOperator" | "Block":  # PyLops's plain wrappers.
+            case _ if name in _WRAPPERS:
                 return read(A.Op)
             case "_AdjointLinearOperator":
                 return read(A.args[0]).T.conj()
@@ -130,6 +165,8 @@ class _Reader:
                 in_turn = _entries(left) * right.shape[0] + _entries(right) * left.shape[1]
                 _require_cheap(_entries(left) * _entries(right), in_turn)
                 return _kron(left, right)
+            case _ if widths := stencil_widths(name, A):
+                return self._stored(self.stencil(A, widths))
         raise _Opaque
 
     def _stored(self, data: Any) -> Explicit:
