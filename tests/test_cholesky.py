@@ -43,9 +43,7 @@ def gram_of(A, side):
 def sparse_plan(matrix, side):
     """The sparse route, even where the dense one is cheaper."""
     estimate = estimate_sparse(matrix, side)
-    work = analysis.Analysis(
-        matrix, side, Gram(matrix, side).diagonal, estimate.fixed, estimate.entries
-    )
+    work = analysis.Analysis(matrix, side, Gram(matrix, side).diagonal, estimate)
     return work.run(np.inf, np.inf, np.inf)
 
 

@@ -1,5 +1,7 @@
 """The price of each kind of work, in about nanoseconds, as measured on real matrices."""
 
+import math
+
 import numpy as np
 
 CALL = 1_000.0  # a kernel call with the arrays that it needs
@@ -13,14 +15,15 @@ SPREAD = 1.5  # a nonzero of A copied into a dense array
 SYRK_OVERHEAD = 60  # flops lost on each entry of A while the BLAS packs it
 CLIQUE_PRODUCT = 1.0  # a product of two nonzeros, added to a dense Gram matrix
 PANEL_PRODUCT = 1.1  # a nonzero times a row of a panel
+ASSEMBLY_ENTRY = 3.0  # a nonzero of A, added to its clique
 SPARSE_PRODUCT = 1.0  # a product of two nonzeros, added to a sparse Gram matrix
 
 # Analysis.
 ANALYSIS_CALLS = 30 * CALL
-GRAM_ENTRY = 14.0  # an entry of one triangle: stored, mirrored and traced
-ORDERING_VISIT = 3.0  # a list entry read by the ordering
-ORDERING_ROW = 100.0  # a row, through all the steps of the analysis
-USUAL_VISITS = 5.0  # visits to expect for an entry of one triangle
+ORDERING_VISIT = 2.5  # a list entry read by the ordering
+ORDERING_ROW = 60.0  # a row, through all the steps of the analysis
+ORDERING_ENTRY = 3.0  # a nonzero of A, likewise
+USUAL_VISITS = 4.0  # visits to expect for a nonzero of A
 
 # Numeric factorization.
 DENSE_COLUMN = 80.0
@@ -33,6 +36,14 @@ SCATTER = 0.9  # an entry of a supernode's update, subtracted from a later super
 SOLVE_COLUMN = 8.0
 SOLVE_ENTRY = 0.25  # an entry of L
 SOLVE_INDEX = 1.0  # a row of a supernode
+
+CACHE = 2**20  # bytes within which scattered accesses run at the prices above
+SLOWDOWN = 0.3  # what each doubling beyond that adds to them
+
+
+def slowdown(nbytes: float) -> float:
+    """The factor on the price of accesses scattered over this much memory."""
+    return 1.0 + SLOWDOWN * math.log2(1.0 + nbytes / CACHE)
 
 
 def weights(dtype: np.dtype) -> tuple[float, float]:

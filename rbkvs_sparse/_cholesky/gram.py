@@ -15,6 +15,8 @@ from .survey import Survey, estimate_sparse, survey
 
 # The share of its budget that an analysis may spend while it can still come to nothing.
 ANALYSIS_SHARE = 0.25
+# The sparse route numbers its rows and cliques in 32 bits.
+MOST_ROWS = 2**31 - 1
 
 
 class Gram:
@@ -66,12 +68,10 @@ class Gram:
         allowance, ceiling = (math.inf, math.inf) if fallback else (ANALYSIS_SHARE * budget, budget)
         if sparse.analysis > allowance or sparse.factoring > ceiling:
             return None
-        if sparse.entries * self._matrix.dtype.itemsize > limit:
+        if sparse.nbytes > limit or max(self._matrix.shape) > MOST_ROWS:
             return fallback
         if self._analysis is None:
-            self._analysis = Analysis(
-                self._matrix, self._side, self.diagonal, sparse.fixed, sparse.entries
-            )
+            self._analysis = Analysis(self._matrix, self._side, self.diagonal, sparse)
         plan = self._analysis.run(allowance, ceiling, limit)
         if plan is None:
             return fallback

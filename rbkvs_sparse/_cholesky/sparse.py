@@ -33,13 +33,15 @@ _QUEUE = np.dtype(
 class SparsePlan(Plan):
     kind = "sparse"
 
-    def __init__(self, G: Sparse, diagonal: Array, structure: Structure) -> None:
-        self._G, self._diagonal, self._structure = G, diagonal, structure
-        k, dtype = len(diagonal), G[2].dtype
+    def __init__(
+        self, B: Sparse, bounds: Array, forming: float, diagonal: Array, structure: Structure
+    ) -> None:
+        self._B, self._bounds, self._diagonal, self._structure = B, bounds, diagonal, structure
+        k, dtype = len(diagonal), B[2].dtype
         flop, entry = costs.weights(dtype)
-        looped = costs.FACTOR_ENTRY * (structure.stored + len(G[2]))
-        looped += costs.SCATTER * structure.updates
+        looped = costs.FACTOR_ENTRY * structure.stored + costs.SCATTER * structure.updates
         self.cost = 10 * costs.CALL + costs.COLUMN * k + entry * looped + flop * structure.flops
+        self.cost += forming
         swept = costs.SOLVE_ENTRY * structure.stored + costs.SOLVE_INDEX * structure.indices
         self.solve_cost = 2 * costs.CALL + costs.SOLVE_COLUMN * k + entry * swept
         self._buffer_size = structure.tallest * min(structure.tallest, PANEL)
@@ -47,16 +49,19 @@ class SparsePlan(Plan):
             dtype.itemsize * (structure.stored + self._buffer_size)
             + 4 * structure.indices
             + 2 * SUPERNODE.itemsize * k
-            + sum(part.nbytes for part in G)
+            + 2 * (sum(part.nbytes for part in B) + bounds.nbytes)
         )
 
     def factor(self, shift: Array) -> Factor | None:
-        structure, dtype = self._structure, self._G[2].dtype
-        supernodes, rows, owner = structure.list_rows()
+        structure, dtype = self._structure, self._B[2].dtype
+        supernodes, rows = structure.list_rows()
         order, L = structure.order, np.zeros(structure.stored, dtype)
-        position = np.empty_like(order)
-        _assemble(self._G, self._diagonal + shift, order, supernodes, rows, position, L)
-        owner = owner.take(order)
+        position, owner = np.empty_like(order), np.empty_like(order)
+        ends, nnz = self._bounds[1:], len(self._B[2])
+        cliques = ends.copy(), ends, np.empty(nnz, np.uint32), np.empty(nnz, dtype)
+        diagonal = self._diagonal + shift
+        _assemble(*self._B, *cliques, diagonal, order, supernodes, rows, position, owner, L)
+        del cliques
         queues = np.empty(len(supernodes), _QUEUE)
         queues["head"] = NONE
         scratch = (
@@ -72,23 +77,44 @@ class SparsePlan(Plan):
 
 @kernel
 def _assemble(
-    G: Sparse, diagonal: Array, order: Array, supernodes: Array, rows: Array, local: Array, L: Array
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    starts: Array,
+    ends: Array,
+    members: Array,
+    values: Array,
+    diagonal: Array,
+    order: Array,
+    supernodes: Array,
+    rows: Array,
+    local: Array,
+    owner: Array,
+    L: Array,
 ) -> None:
-    """Copy the lower triangle of the permuted matrix into `L`."""
+    """Form the lower triangle of the permuted matrix in `L`, and note each column's supernode.
+
+    The columns go last to first and join their cliques on the way. So a clique holds, from its
+    start to its end, just the rows below the diagonal.
+    """
     keep_loops_plain()
-    indptr, indices, data = G
-    for s in range(len(supernodes)):
+    for s in range(len(supernodes) - 1, -1, -1):
         node = supernodes[s]
         for i in range(node.height):
-            local[order[get(rows, node.rows + i)]] = i
-        for j in range(node.width):
+            put(local, get(rows, node.rows + i), i)
+        for j in range(node.width - 1, -1, -1):
             v, column = get(order, node.first + j), node.origin + j * node.height
-            # Rows already eliminated are sent to the diagonal, which is written last.
-            local[v] = 0
-            for p in range(indptr[v], get(indptr, v + 1)):
-                i = max(int64(local[get(indices, p)]), j)
-                put(L, column + i, get(data, p).conjugate())
-            put(L, column + j, diagonal[v])
+            put(owner, node.first + j, s)
+            put(L, column + j, get(diagonal, v))
+            for p in range(get(indptr, v), get(indptr, v + 1)):
+                c, value = get(indices, p), get(data, p)
+                start = int64(get(starts, c))
+                for q in range(start, int64(get(ends, c))):
+                    entry = column + get(local, get(members, q))
+                    put(L, entry, get(L, entry) + get(values, q) * value.conjugate())
+                put(starts, c, start - 1)
+                put(members, start - 1, node.first + j)
+                put(values, start - 1, value)
 
 
 @inline

@@ -1,6 +1,7 @@
 """The structure of the factor: runs of columns, or *supernodes*, that share their rows."""
 
 import numpy as np
+from numba import uint32
 
 from .._compile import Array, kernel
 from .._lanes import get, put
@@ -22,7 +23,9 @@ SUPERNODE = np.dtype(
         ("width", np.int32),
         ("height", np.int32),
         ("parent", np.uint32),  # the supernode that holds its first row below the diagonal block
-    ]
+        ("last", np.uint32),  # of its rows
+    ],
+    align=True,
 )
 _FAMILY = np.dtype(
     [
@@ -38,64 +41,59 @@ _FAMILY = np.dtype(
 class Structure:
     """The supernodes that an ordering leads to. Their row indices are listed only on demand."""
 
-    def __init__(self, G: Sparse, order: Array, draft: Array) -> None:
+    def __init__(self, B: Sparse, cliques: int, order: Array, draft: Array) -> None:
         k, count = len(order), len(draft)
-        self._G = G
-        owner = np.empty(k, np.uint32)
-        _trace_rows(G[0], G[1], order, draft, owner, np.empty(count, np.uint32), owner[:0])
+        self._pattern, self._earliest = B[:2], np.empty(cliques, np.uint32)
+        starts = np.empty(k, np.uint32)
+        _trace_rows(*self._pattern, order, draft, self._earliest, starts[:0])
         self.order = np.empty_like(order)
-        _regroup(order, draft, np.zeros(count, _FAMILY), self.order, owner)
+        _regroup(order, draft, np.zeros(count, _FAMILY), self.order, starts)
         supernodes = np.empty(count + k // PANEL, SUPERNODE)
         count, self.stored, self.indices, self.tallest, self.updates, self.flops = _lay_out(
-            draft, owner, supernodes
+            draft, starts, supernodes
         )
         self._supernodes = supernodes[:count]
 
-    def list_rows(self) -> tuple[Array, Array, Array]:
-        """The supernodes, their sorted row indices, and the supernode of each row of ``G``."""
-        supernodes = self._supernodes.copy()
-        rows, owner = np.empty(self.indices, np.uint32), np.empty_like(self.order)
-        seen = np.empty(len(supernodes), np.uint32)
-        _trace_rows(self._G[0], self._G[1], self.order, supernodes, owner, seen, rows)
-        return supernodes, rows, owner
+    def list_rows(self) -> tuple[Array, Array]:
+        """The supernodes and their sorted row indices."""
+        supernodes, rows = self._supernodes.copy(), np.empty(self.indices, np.uint32)
+        _trace_rows(*self._pattern, self.order, supernodes, np.empty_like(self._earliest), rows)
+        return supernodes, rows
 
 
 @kernel
 def _trace_rows(
-    indptr: Array,
-    indices: Array,
-    order: Array,
-    supernodes: Array,
-    owner: Array,
-    seen: Array,
-    rows: Array,
+    indptr: Array, indices: Array, order: Array, supernodes: Array, earliest: Array, rows: Array
 ) -> None:
     """Find each supernode's height and parent, and its rows unless `rows` is empty.
 
-    Row ``i`` of ``L`` lies in the supernodes on the paths up the tree from the entries of row
-    ``i`` of ``G``. That holds however the columns are split into supernodes.
+    Row ``i`` of ``L`` lies in the supernodes on the paths up the tree from the earliest member of
+    each of its cliques. That holds however the columns are split into supernodes.
     """
     keep_loops_plain()
     listing = len(rows) > 0
+    for c in range(len(earliest)):
+        put(earliest, c, NONE)
     for s in range(len(supernodes)):
-        node = supernodes[s]
-        node.height, node.parent, seen[s] = node.width, NONE, NONE
-        for j in range(node.width):
-            owner[get(order, node.first + j)] = s
+        own = supernodes[s]
+        own.height, own.parent = 0, NONE
+        for i in range(own.first, own.first + own.width):
             if listing:
-                put(rows, node.rows + j, node.first + j)
-    for i in range(len(order)):
-        v = order[i]
-        s = owner[v]
-        for p in range(indptr[v], get(indptr, v + 1)):
-            t = owner[get(indices, p)]
-            while (t < s) & (seen[t] != i):
-                node = supernodes[t]
-                seen[t] = i
-                if listing:
-                    put(rows, node.rows + node.height, i)
-                node.height += 1
-                t = node.parent = min(node.parent, s)
+                put(rows, own.rows + own.height, i)
+            own.height += 1
+            own.last = i
+            v = get(order, i)
+            for p in range(get(indptr, v), get(indptr, v + 1)):
+                c = get(indices, p)
+                t = min(get(earliest, c), uint32(s))
+                put(earliest, c, t)
+                while supernodes[t].last != i:
+                    node = supernodes[t]
+                    if listing:
+                        put(rows, node.rows + node.height, i)
+                    node.height += 1
+                    node.last = i
+                    t = node.parent = min(node.parent, uint32(s))
 
 
 @kernel

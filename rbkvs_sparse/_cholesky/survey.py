@@ -1,7 +1,7 @@
 """A first look at a Gram matrix, from the sizes of its cliques alone.
 
-Either Gram matrix is ``Cᴴ C``, with ``C = A`` for the columns and ``C = Aᴴ`` for the rows. Each
-row of ``C`` joins its nonzeros in a *clique* of the graph of ``G``.
+Either Gram matrix is ``B Bᴴ``, with ``B = A`` for the rows and ``B = Aᴴ`` for the columns. Each
+column of ``B`` joins its nonzeros in a *clique* of the graph of ``G``.
 """
 
 from typing import NamedTuple
@@ -10,10 +10,12 @@ import numpy as np
 from numba import int64
 
 from .._compile import Array, kernel, vector_kernel
+from .._lanes import get, put
 from .._matrix import Matrix
 from . import costs
 from .base import Side, sparse_rows
 from .dense import DensePlan
+from .loops import keep_loops_plain
 
 # Solves that count in the choice of route. More favour the sparse one, whose solves are quicker.
 USUAL_SOLVES = 10
@@ -24,14 +26,20 @@ FULL_CLIQUE = 0.75
 # The sparse route is taken if it promises to be this many times cheaper. Fill may yet undo that.
 SPARSE_MARGIN = 1.5
 
+# What the analysis allocates.
+ROW_BYTES, CLIQUE_BYTES, NONZERO_BYTES = 200, 32, 12
+
 
 class SparseEstimate(NamedTuple):
+    bounds: Array  # where each clique would begin, were B stored by columns
     pairs: float  # products of two nonzeros below the diagonal
     largest: int  # clique
-    entries: int  # a guess at the nonzeros below the diagonal
-    fixed: float  # the part of the analysis that does not depend on that guess
+    fixed: float  # the cost of the analysis but for the visits of the ordering
+    visit: float  # the cost of each of those
     analysis: float
-    factoring: float  # if there is hardly any fill
+    forming: float  # the cost of the entries of G
+    factoring: float  # that included, if there is hardly any fill
+    nbytes: int  # for the analysis
 
 
 # The estimate is None where the dense plan is the evident choice.
@@ -53,32 +61,45 @@ def survey(matrix: Matrix, side: Side) -> Survey:
 
 def estimate_sparse(matrix: Matrix, side: Side) -> SparseEstimate:
     indptr, indices, _ = sparse_rows(matrix)
+    (k, count), nnz, bounds = matrix.shape, matrix.nnz, indptr
     if side == "rows":
-        k, sizes = matrix.shape[0], np.zeros(matrix.shape[1], indptr.dtype)
-        _count_columns(indices, sizes)
+        bounds = np.zeros(count + 1, indptr.dtype)
+        _bound_columns(indices, bounds)
     else:
-        k, sizes = matrix.shape[1], indptr[1:] - indptr[:-1]
-    pairs, largest = _count_pairs(sizes)
-    entries = int(min(pairs, k * k // 2, max(USUAL_ENTRIES * matrix.nnz, largest * largest // 2)))
+        k, count = count, k
+    pairs, largest = _count_pairs(bounds)
     flop, entry = costs.weights(matrix.dtype)
-    fixed = costs.ANALYSIS_CALLS + costs.ORDERING_ROW * k + costs.TRANSPOSE * matrix.nnz
-    fixed += costs.SPARSE_PRODUCT * entry * pairs
-    analysis = fixed + (costs.GRAM_ENTRY + costs.USUAL_VISITS * costs.ORDERING_VISIT) * entries
-    factoring = costs.COLUMN * k + 3 * costs.FACTOR_ENTRY * entry * entries + flop * largest**3 / 3
-    return SparseEstimate(pairs, largest, entries, fixed, analysis, factoring)
+    copied = 0 if side == "rows" else matrix.nbytes
+    nbytes = copied + ROW_BYTES * k + CLIQUE_BYTES * count + NONZERO_BYTES * nnz
+    slowdown = costs.slowdown(nbytes)
+    fixed = costs.ORDERING_ROW * k + (costs.ORDERING_ENTRY + costs.TRANSPOSE * (copied > 0)) * nnz
+    fixed, visit = costs.ANALYSIS_CALLS + slowdown * fixed, slowdown * costs.ORDERING_VISIT
+    analysis = fixed + visit * costs.USUAL_VISITS * nnz
+    forming = slowdown * costs.ASSEMBLY_ENTRY * nnz + entry * costs.SPARSE_PRODUCT * pairs
+    entries = min(pairs, k * k / 2, max(USUAL_ENTRIES * nnz, largest * largest / 2))
+    factoring = forming + costs.COLUMN * k + costs.FACTOR_ENTRY * entry * entries
+    factoring += flop * largest**3 / 3
+    return SparseEstimate(
+        bounds, pairs, largest, fixed, visit, analysis, forming, factoring, nbytes
+    )
 
 
 @kernel
-def _count_columns(indices: Array, sizes: Array) -> None:
+def _bound_columns(indices: Array, bounds: Array) -> None:
+    keep_loops_plain()
     for j in indices:
-        sizes[j] += 1
+        put(bounds, int64(j) + 1, int64(get(bounds, int64(j) + 1)) + 1)
+    total = 0
+    for j in range(len(bounds)):
+        total += int64(get(bounds, j))
+        put(bounds, j, total)
 
 
 @vector_kernel
-def _count_pairs(sizes: Array) -> tuple[float, int]:
+def _count_pairs(bounds: Array) -> tuple[float, int]:
     pairs, largest = 0.0, 0
-    for c in range(len(sizes)):
-        size = int64(sizes[c])
+    for c in range(len(bounds) - 1):
+        size = int64(get(bounds, c + 1)) - int64(get(bounds, c))
         pairs += size * (size - 1.0)
         largest = max(largest, size)
     return pairs / 2, largest
