@@ -7,199 +7,164 @@ block's columns, and the decay of ``v`` goes into the scalar.
 """
 
 import math
+from collections.abc import Sized
 from typing import Any
 
-from .._compile import Array, inline, kernel, vector_kernel
+import numpy as np
+from numba import uint64
+
+from .._compile import Array, inline, kernel
 from .._lanes import abs2, get, put, zero
 from .._rows import Rows, row_add, row_dot
-from .._sampling.blocks import Frame, append_row, drain, pair_geometry
+from .._sampling.blocks import drain
 
-# The scale is folded into w when it falls below this. Lower folds less often, and risks overflow.
-SMALLEST_SCALE = 1e-100
+# The scale falls from the first of these to the second, and is then folded into w. A wider range
+# folds less often, and risks overflow.
+LARGEST_SCALE, SMALLEST_SCALE = 1e100, 1e-100
 # Momentum that has decayed by this factor is far below rounding, and may be dropped.
 FORGOTTEN = 1e-20
 
-# The rows added to w since it was last rebuilt, and their factors. Empty if w is short.
-Journal = tuple[Array, Array]
-# Places in the array of scalars that the kernel keeps from call to call.
-SCALE, JOURNALED, DISTANCES = range(3)
+# The rows added to w since it was last rebuilt, their factors, and how many of them outlive a
+# fold. The arrays are empty if w is short.
+Journal = tuple[Array, Array, int]
+# Places in the array of scalars that the kernel keeps from call to call. DISTANCES sums the
+# squared distance from x to each block's first equation, and LEAST is the best residual norm.
+SCALE, JOURNALED, DISTANCES, LEAST = range(4)
 
 
-@kernel
-def _pseudoinverse(rows: Rows, norms2: Array, block: Array, frame: Frame, r: Array) -> int:
-    """Turn a block's residual ``r`` into ``(B Bᴴ)⁺ r``, and return the rows that count."""
-    R, heights, _, _ = frame
-    s = len(block)
-    while s > 1 and block[s - 1] == block[s - 2]:  # The padding of a short block.
-        s -= 1
-    for k in range(s):
-        append_row(rows, norms2, block, k, frame)
-        if heights[k]:
-            continue
-        # R[k] B = 0, so no x can change R[k] r: make R[k] orthonormal to its like, and remove it.
-        for i in range(k):
-            if not heights[i]:
-                along = zero(frame[2])
-                for j in range(i + 1):
-                    along += R[k, j] * R[i, j].conjugate()
-                for j in range(i + 1):
-                    R[k, j] -= along * R[i, j]
-        norm2, excess = 0.0, zero(r)
-        for j in range(k + 1):
-            norm2 += abs2(R[k, j])
-        for j in range(k + 1):
-            R[k, j] *= 1.0 / math.sqrt(norm2)
-            excess += R[k, j] * r[j]
-        for j in range(k + 1):
-            r[j] -= R[k, j].conjugate() * excess
-    for k in range(s - 1, -1, -1):  # r = R r
-        total = zero(r)
-        for j in range(k + 1 if heights[k] else 0):
-            total += R[k, j] * r[j]
-        r[k] = total
-    for k in range(s):  # r = Rᴴ r
-        for j in range(k):
-            r[j] += R[k, j].conjugate() * r[k]
-        r[k] *= R[k, k].conjugate()
-    return s
+def block_width(s: int) -> Sized:
+    """Something of length ``s``. A tuple's length is compiled in, which unrolls the loops."""
+    return (0,) * s if s <= 2 else np.empty(s)
 
 
-@kernel
-def _fold_scale(rows: Rows, w: Array, scale: float, journal: Journal, length: int, s: int) -> int:
-    """Multiply ``w`` by the scale, and return the journal's new length."""
-    owners, factors = journal
+@inline
+def _dot_at(rows: Rows, indices: Array | None, i: int, y: Array, w: Array, lag: float) -> Any:
+    """``A[i] @ (y - lag * w)``. On a sparse row, one loop is much quicker than two."""
+    if indices is None:
+        return row_dot(rows, i, y) - lag * row_dot(rows, i, w)
+    else:
+        indptr, _, data = rows
+        total, p, end = zero(y), uint64(get(indptr, i)), uint64(get(indptr, i + 1))
+        while p < end:
+            j = get(indices, p)
+            total += get(data, p) * (get(y, j) - lag * get(w, j))
+            p += uint64(1)
+        return total
+
+
+@inline
+def _add_to_both(
+    rows: Rows, indices: Array | None, i: int, to_y: Any, y: Array, to_w: Any, w: Array
+) -> None:
+    """`row_add` to ``y`` and to ``w``, in one loop."""
+    indptr, _, data = rows
+    start = uint64(get(indptr, i))
+    for p in range(start, uint64(get(indptr, i + 1))):
+        j = p - start if indices is None else uint64(get(indices, p))
+        entry = get(data, p).conjugate()
+        put(y, j, get(y, j) + entry * to_y)
+        put(w, j, get(w, j) + entry * to_w)
+
+
+@inline
+def _fold(rows: Rows, w: Array, factor: float, journal: Journal, length: int) -> int:
+    """Multiply ``w`` by a tiny factor, and return the journal's new length."""
+    owners, factors, kept = journal
     if not len(owners):
         for j in range(len(w)):
-            # What has lain untouched since the last fold would go on to be subnormal, and slow.
-            value = get(w, j) * scale
-            put(w, j, value if abs2(value) > 1e-300 else zero(w))
+            # What has lain untouched since the last fold would become subnormal, and slow.
+            put(w, j, get(w, j) * (factor if abs2(get(w, j)) > factor else 0.0))
         return 0
     # A long w is nearly all zeros: clear what the journal touched, and add its newest part again.
     for p in range(length):
-        drain(rows, owners[p], w)
-    for p in range(s):
-        owners[p], factors[p] = owners[length - s + p], factors[length - s + p] * scale
-        row_add(rows, owners[p], factors[p], w)
-    return s
+        drain(rows, get(owners, p), w)
+    for p in range(kept):
+        put(owners, p, get(owners, length - kept + p))
+        put(factors, p, get(factors, length - kept + p) * factor)
+        row_add(rows, get(owners, p), get(factors, p), w)
+    return kept
 
 
 @kernel
 def take_steps(
     rows: Rows,
-    norms2: Array,
     b: Array,
-    blocks: Array,
     beta: float,
     omega: float,
     y: Array,
     w: Array,
     scalars: Array,
     journal: Journal,
-    remembered: int,
-    frame: Frame,
+    width: Sized,
     r: Array,
-) -> None:
-    """One step for each block."""
-    scale, journaled, distances = scalars[SCALE], int(scalars[JOURNALED]), scalars[DISTANCES]
-    coast, stride = beta / (1.0 - beta), omega / (1.0 - beta)
-    for t in range(len(blocks)):
-        s = blocks.shape[1]
-        for k in range(s):
-            i = blocks[t, k]
-            residual = get(b, i) - row_dot(rows, i, y)
-            if beta:
-                residual += (coast * scale) * row_dot(rows, i, w)
-            put(r, k, residual)
-
-        i = blocks[t, 0]
-        inverse = 1.0 / get(norms2, i) if get(norms2, i) else 0.0
-        distances += abs2(r[0]) * inverse
-        if s == 1:
-            r[0] *= inverse
-        elif not (s == 2 and _solve_pair(rows, norms2, i, blocks[t, 1], inverse, r)):
-            s = _pseudoinverse(rows, norms2, blocks[t], frame, r)
-
-        if beta:
-            scale *= beta
-        push = omega / scale
-        for k in range(s):
-            i = blocks[t, k]
-            row_add(rows, i, stride * get(r, k), y)
-            if beta:
-                row_add(rows, i, push * get(r, k), w)
-                if len(journal[0]):
-                    put(journal[0], journaled, i)
-                    put(journal[1], journaled, push * get(r, k))
-                    journaled += 1
-        if scale < SMALLEST_SCALE:
-            journaled = _fold_scale(rows, w, scale, journal, journaled, min(remembered, journaled))
-            scale = 1.0
-    scalars[SCALE], scalars[JOURNALED], scalars[DISTANCES] = scale, journaled, distances
-
-
-@inline
-def _solve_pair(rows: Rows, norms2: Array, i: int, j: int, inverse: float, r: Array) -> bool:
-    """`_pseudoinverse` for two rows far from parallel. Returns whether they were."""
-    c, height2 = pair_geometry(rows, norms2, i, j)
-    if height2:
-        r[1] = (r[1] - c * r[0]) * (1.0 / height2)
-        r[0] = r[0] * inverse - c.conjugate() * r[1]
-    return height2 > 0.0
-
-
-@vector_kernel
-def locate(y: Array, w: Array, lag: float, x: Array) -> None:
-    """``x = y - lag * w``."""
-    for j in range(len(x)):
-        put(x, j, get(y, j) - lag * get(w, j))
-
-
-@kernel
-def take_passes(
-    rows: Rows,
-    norms2: Array,
-    b: Array,
+    u: Array,
     blocks: Array,
-    beta: float,
-    omega: float,
-    y: Array,
-    w: Array,
-    scalars: Array,
-    journal: Journal,
-    remembered: int,
-    frame: Frame,
-    r: Array,
+    T: Array,
     due: int,
     x: Array,
     best: Array,
-    bounds: tuple[float, float, float],
+    low: float,
+    high: float,
     history: Array,
-) -> tuple[int, int, Any]:
+) -> tuple[int, int]:
     """Step through the blocks, the first ``due`` of which end the pass in progress.
 
-    After each pass it sets ``x`` and records the residual norm. ``bounds`` holds the residual
-    norm of ``best``, and the range to stay in. It returns on leaving that range, or when the
-    blocks or the room in ``history`` run out, with the steps, the passes and the least norm.
+    ``blocks`` and their factors ``T`` come flattened; ``r`` and ``u`` are room for ``s`` numbers.
+    After each pass it sets ``x``, records the residual norm and keeps ``best``. It returns the
+    steps and passes done when that norm leaves ``low..high``, or the blocks or ``history`` run out.
     """
-    least, low, high = bounds
-    steps = passes = 0
-    while passes < len(history):
-        part = blocks[steps : steps + due]
-        take_steps(rows, norms2, b, part, beta, omega, y, w, scalars, journal, remembered, frame, r)
-        steps += len(part)
-        if len(part) < due:
-            break
-        due = (len(b) + len(r) - 1) // len(r)
-        locate(y, w, beta / (1.0 - beta) * scalars[SCALE], x)
-        total = 0.0
+    s, scale, journaled = len(width), scalars[SCALE], int(scalars[JOURNALED])
+    coast, stride = beta / (1.0 - beta), omega / (1.0 - beta)
+    distances, steps, passes = scalars[DISTANCES], 0, 0
+    while steps * s < len(blocks):
+        first = steps * s
+        for k in range(s):
+            i = get(blocks, first + k)
+            if beta:
+                put(r, k, get(b, i) - _dot_at(rows, rows[1], i, y, w, coast * scale))
+            else:
+                put(r, k, get(b, i) - row_dot(rows, i, y))
+        for k in range(s):  # u = T r
+            total = zero(r)
+            for j in range(s):
+                total += get(T, (first + k) * s + j) * get(r, j)
+            put(u, k, total)
+        distances += abs2(get(u, 0))
+        if beta:
+            scale *= beta
+        push = omega / scale
+        for k in range(s):  # Move by Bᴴ Tᴴ u.
+            i, total = get(blocks, first + k), zero(r)
+            for j in range(s):
+                total += get(T, (first + j) * s + k).conjugate() * get(u, j)
+            if not beta:
+                row_add(rows, i, omega * total, y)
+            else:
+                _add_to_both(rows, rows[1], i, stride * total, y, push * total, w)
+                if len(journal[0]):
+                    put(journal[0], journaled, i)
+                    put(journal[1], journaled, push * total)
+                    journaled += 1
+        if scale < SMALLEST_SCALE:
+            journaled = _fold(rows, w, scale / LARGEST_SCALE, journal, journaled)
+            scale = LARGEST_SCALE
+        steps += 1
+        if steps < due:
+            continue
+
+        due += (len(b) + s - 1) // s
+        for j in range(len(x)):
+            put(x, j, get(y, j) - (coast * scale) * get(w, j))
+        norm2 = 0.0
         for i in range(len(b)):
-            total += abs2(get(b, i) - row_dot(rows, i, x))
-        norm = history[passes] = math.sqrt(total)
+            norm2 += abs2(get(b, i) - row_dot(rows, i, x))
+        norm = history[passes] = math.sqrt(norm2)
         passes += 1
-        if norm < least:
-            least = norm
+        if norm < scalars[LEAST]:
+            scalars[LEAST] = norm
             for j in range(len(x)):
                 put(best, j, get(x, j))
-        if not low < norm < high:
+        if passes == len(history) or not low < norm < high:
             break
-    return steps, passes, least
+    scalars[SCALE], scalars[JOURNALED], scalars[DISTANCES] = scale, journaled, distances
+    return steps, passes

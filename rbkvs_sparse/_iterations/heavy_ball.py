@@ -14,15 +14,28 @@ from .._result import Reason
 from .._sampling import Sampler
 from .._sampling.base import between_interrupts
 from .._sampling.blocks import block_work, new_frame, row_length
+from .._vectors import norm
 from .base import Iteration
-from .block_steps import DISTANCES, FORGOTTEN, SCALE, SMALLEST_SCALE, locate, take_passes
-from .stalls import StallWatch, norm
+from .block_factors import factor_blocks
+from .block_steps import (
+    DISTANCES,
+    FORGOTTEN,
+    LARGEST_SCALE,
+    SCALE,
+    SMALLEST_SCALE,
+    Journal,
+    block_width,
+    take_steps,
+)
+from .stalls import StallWatch
 
 # The default limit is the passes that read this many nonzeros, kept within this range.
 DEFAULT_WORK, FEWEST_PASSES, MOST_PASSES = 2e9, 1000, 200_000
 # A batch is a quarter of the steps done, within this range. Small batches waste fewer draws and
 # stop a tall system sooner; large ones spare calls from Python.
 SMALLEST_BATCH, LARGEST_BATCH = 256, 8192
+# Entries in the factors of a batch. More would leave the cache before they are used.
+FACTOR_ENTRIES = 2**17
 # The first review comes after this many passes and steps, and each later one this much later.
 FIRST_REVIEW_PASSES, FIRST_REVIEW_STEPS, REVIEW_GROWTH = 4, 200, 1.5
 # Growth of the residual that counts as divergence: at once, and at the limit on passes. On an
@@ -60,7 +73,7 @@ class HeavyBall(Iteration):
             maxiter = min(max(int(DEFAULT_WORK / (matrix.nnz + 1)), FEWEST_PASSES), MOST_PASSES)
         self._maxiter = maxiter
 
-        self._norm = self._least = self._measure() if self._x.any() else norm(b)
+        self._norm = self._measure() if self._x.any() else _size(b)
         self._history = np.array([self._norm])
         if self._norm <= tolerance:
             self.reason = Reason.CONVERGED
@@ -75,16 +88,18 @@ class HeavyBall(Iteration):
         self._pass_steps = -(-m // s)
         self._step_work = block_work(length, s) + 4 * s * length + sampler.work
         self._take_blocks = sampler.stream(rng)
-        self._blocks = np.empty((0, s), np.intp)
+        self._blocks = self._factors = np.empty(0)
+        self._frame = new_frame(matrix, s)
+        self._largest_batch = min(
+            LARGEST_BATCH, between_interrupts(self._step_work), max(FACTOR_ENTRIES // s**2, 1)
+        )
 
         self._best, self._y, self._w = self._x.copy(), self._x.copy(), np.zeros(n, b.dtype)
-        self._scalars = np.array([1.0, 0.0, 0.0])
-        remembered, capacity = _journal_sizes(beta, s, n, matrix.nnz / m)
-        journal = np.empty(capacity, np.intp), np.empty(capacity, b.dtype)
-        self._state = (
-            *(beta, float(omega), self._y, self._w, self._scalars, journal, remembered),
-            *(new_frame(matrix, s), np.empty(s, b.dtype)),
-        )
+        self._scalars = np.array([LARGEST_SCALE, 0.0, 0.0, self._norm])
+        journal = _new_journal(beta, s, matrix, b.dtype)
+        vectors = self._y, self._w, self._scalars, journal
+        room = block_width(s), np.empty(s, b.dtype), np.empty(s, b.dtype)
+        self._state = (matrix.rows, b, beta, float(omega), *vectors, *room)
 
         self._watch = StallWatch(matrix, b, tolerance, 1 / (min(omega, 2 - omega) * (1 - beta)))
         self._start = max(self._norm, self._watch.rounding(self._x))
@@ -122,9 +137,9 @@ class HeavyBall(Iteration):
         return self._norm
 
     def _draw_batch(self) -> None:
-        size = min(max(self.steps // 4, SMALLEST_BATCH), LARGEST_BATCH)
-        self._batch = min(size, between_interrupts(self._step_work))
+        self._batch = min(max(self.steps // 4, SMALLEST_BATCH), self._largest_batch)
         self._blocks = self._take_blocks(self._batch)
+        self._factors = factor_blocks(self._matrix, self._blocks, self._frame)
         self._scalars[DISTANCES] = 0.0
 
     def _run(self, goal: int) -> bool:
@@ -132,19 +147,18 @@ class HeavyBall(Iteration):
         goal = min(goal, self.passes + len(self._blocks) // self._pass_steps + 1)
         if goal >= len(self._history):
             self._history = np.concatenate([self.history, np.empty(goal)])
-        steps, passes, self._least = take_passes(
-            self._matrix.rows,
-            self._matrix.row_norms2,
-            self._b,
-            self._blocks,
+        steps, passes = take_steps(
             *self._state,
+            self._blocks.reshape(-1),
+            self._factors.reshape(-1),
             self._pass_steps - self.steps % self._pass_steps,
             self._x,
             self._best,
-            (self._least, self._tolerance, self._ceiling),
+            self._tolerance,
+            self._ceiling,
             self._history[self.passes + 1 : goal + 1],
         )
-        self._blocks = self._blocks[steps:]
+        self._blocks, self._factors = self._blocks[steps:], self._factors[steps:]
         self.steps += steps
         self.passes += passes
         return self.steps % self._pass_steps == 0
@@ -173,7 +187,7 @@ class HeavyBall(Iteration):
         estimate = self._matrix.frobenius * math.sqrt(self._scalars[DISTANCES] / self._batch)
         if not estimate < self._trigger or self.steps % self._pass_steps == 0:
             return
-        locate(self._y, self._w, self._beta / (1 - self._beta) * self._scalars[SCALE], self._x)
+        self._x[:] = self._y - self._beta / (1 - self._beta) * self._scalars[SCALE] * self._w
         actual = self._measure()
         if actual <= self._tolerance:
             self._history = np.append(self.history, actual)
@@ -183,13 +197,18 @@ class HeavyBall(Iteration):
             self._trigger = estimate * self._tolerance / actual / 2
 
     def _measure(self) -> float:
-        return norm(self._b - self._matrix.times(self._x))
+        return _size(self._b - self._matrix.times(self._x))
 
     def _end(self, reason: Reason, x: Array | None = None) -> None:
         if x is not None:
             self._x[:] = x
         self._norm = self._history[self.passes] = self._measure()
         self.reason = Reason.CONVERGED if self._norm <= self._tolerance else reason
+
+
+def _size(r: Array) -> float:
+    """The norm of a residual, which must not pass for zero when its squares underflow."""
+    return norm(r) or float(abs(r).max(initial=0))
 
 
 def _describe(sampler: Sampler, beta: float, omega: float) -> str:
@@ -211,13 +230,15 @@ def _without_empty_columns(matrix: Matrix) -> tuple[Matrix, Array | None]:
     return Matrix((indptr, renumbered.astype(indices.dtype), data), (m, len(columns))), columns
 
 
-def _journal_sizes(beta: float, s: int, n: int, length: float) -> tuple[int, int]:
-    """Journal entries that outlive a fold, and room for all; none if scaling ``w`` is cheaper."""
-    if not beta:
-        return 0, 0
-    remembered, between_folds = (
-        s * (int(math.log(decay) / math.log(beta)) + 2) for decay in (FORGOTTEN, SMALLEST_SCALE)
-    )
-    if n <= JOURNAL_COST * between_folds * max(length, 1):
-        return 0, 0
-    return remembered, remembered + between_folds
+def _new_journal(beta: float, s: int, matrix: Matrix, dtype: np.dtype) -> Journal:
+    """Room for the rows added between two folds; none if scaling all of ``w`` is cheaper."""
+    kept = capacity = 0
+    if beta:
+        memory, period = (
+            s * (int(math.log(decay) / math.log(beta)) + 2)
+            for decay in (FORGOTTEN, SMALLEST_SCALE / LARGEST_SCALE)
+        )
+        m, n = matrix.shape
+        if n > JOURNAL_COST * period * max(matrix.nnz / m, 1):
+            kept, capacity = memory, memory + period
+    return np.empty(capacity, np.intp), np.empty(capacity, dtype), kept

@@ -9,13 +9,12 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import blas
 
 from .._compile import Array
 from .._matrix import Matrix
 from .._result import Reason
+from .._vectors import EPS, norm
 
-EPS = float(np.finfo(float).eps)
 # The residual has stalled if its mean over a stretch of passes is above this share of the lowest
 # such mean so far. Higher waits longer on slow progress, and is more often fooled by noise.
 PROGRESS = 0.95
@@ -34,12 +33,6 @@ ORTHOGONAL = 1e-12
 SEARCH_SHARE, FREE_ITERATIONS = 0.1, 20
 # The cost of Python in one of its iterations, in nonzeros touched.
 ITERATION_WORK = 20_000
-
-
-def norm(v: Array) -> float:
-    """The Euclidean norm, without overflow or underflow."""
-    nrm2 = blas.dznrm2 if v.dtype.kind == "c" else blas.dnrm2
-    return float(nrm2(v)) if len(v) else 0.0
 
 
 class StallWatch:

@@ -6,7 +6,6 @@ the distance from the span of those before it. Nothing of the size of a row is s
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numba import uint64
@@ -15,8 +14,7 @@ from .._compile import Array, inline, kernel
 from .._lanes import abs2, get, put, zero
 from .._limits import require_memory
 from .._matrix import Matrix
-from .._rows import Rows, row_add, row_dot, row_inner
-from .base import between_interrupts
+from .._rows import Rows, row_add, row_dot
 
 # A row whose height is below this fraction of the rows that cancel to give it is dependent.
 # Lower, and projecting on it would amplify rounding to the size of the step.
@@ -24,8 +22,6 @@ DEPENDENT = 1e-12
 # A squared height from inner products has lost this factor to cancellation before it is
 # recomputed from the rows themselves. Higher is slower and more accurate.
 CANCELLATION = 1e-6
-# Merging two sparse rows waits on each comparison; past this many entries, scattering one wins.
-LONGEST_MERGE = 48
 
 # R, the heights, room for s inner products, and n zeros.
 Frame = tuple[Array, Array, Array, Array]
@@ -118,58 +114,3 @@ def append_row(rows: Rows, norms2: Array, block: Array, k: int, frame: Frame) ->
     for j in range(k + 1):
         R[k, j] *= 1.0 / heights[k]
     return math.sqrt(height2 / terms2)
-
-
-@inline
-def _quick_inner(rows: Rows, indices: Array | None, i: int, j: int) -> tuple[bool, Any]:
-    indptr, _, data = rows
-    if indices is not None:
-        p, p_end = uint64(get(indptr, i)), uint64(get(indptr, i + 1))
-        q, q_end = uint64(get(indptr, j)), uint64(get(indptr, j + 1))
-        if (p_end - p) + (q_end - q) > uint64(LONGEST_MERGE):
-            return False, zero(data)
-    return True, row_inner(rows, i, j)
-
-
-@inline
-def pair_geometry(rows: Rows, norms2: Array, i: int, j: int) -> tuple[Any, float]:
-    """The shortcut for two rows: ``c`` such that ``A[j] - c A[i]`` is orthogonal to ``A[i]``, and
-    the squared norm of that. A zero norm means that `append_row` must do the work.
-    """
-    is_quick, inner = _quick_inner(rows, rows[1], j, i)
-    c = inner * (1.0 / get(norms2, i))
-    height2 = get(norms2, j) - (c * inner.conjugate()).real
-    trusted = is_quick and height2 > CANCELLATION * get(norms2, j) > 0.0
-    return c, height2 if trusted else 0.0
-
-
-@kernel
-def measure_blocks(rows: Rows, norms2: Array, blocks: Array, frame: Frame, ratios: Array) -> None:
-    """Replace each of ``ratios`` with its block's ``det(B Bᴴ) / ∏‖a_i‖²``, or with zero as soon
-    as that proves to be no greater.
-    """
-    s = blocks.shape[1]
-    for t in range(len(blocks)):
-        ratio = 0.0
-        if s == 2:
-            i, j = blocks[t, 0], blocks[t, 1]
-            ratio = pair_geometry(rows, norms2, i, j)[1] / get(norms2, j)
-        if not ratio > 0.0:
-            ratio = 1.0
-            for k in range(s):
-                append_row(rows, norms2, blocks[t], k, frame)
-                ratio *= frame[1][k] * frame[1][k] / get(norms2, blocks[t, k])
-                if not ratio > ratios[t]:
-                    break
-        ratios[t] = ratio if ratio > ratios[t] else 0.0
-
-
-def hadamard_ratios(matrix: Matrix, blocks: Array) -> Array:
-    """``det(B Bᴴ) / ∏‖a_i‖²`` for each block: 1 for orthogonal rows, and 0 for dependent ones."""
-    s = blocks.shape[1]
-    ratios, frame = np.zeros(len(blocks)), new_frame(matrix, s)
-    chunk = between_interrupts(block_work(row_length(matrix), s))
-    for start in range(0, len(blocks), chunk):
-        part = slice(start, start + chunk)
-        measure_blocks(matrix.rows, matrix.row_norms2, blocks[part], frame, ratios[part])
-    return ratios

@@ -10,7 +10,7 @@ from .._matrix import Matrix
 from .alias import AliasSampler
 from .base import Sampler
 from .baselines import CyclicSampler, NormSampler, PartitionSampler
-from .blocks import LONGEST_MERGE, row_length
+from .blocks import row_length
 from .enumeration import EnumerationSampler
 from .exchange import ExchangeChain
 from .pair_tables import PairTables
@@ -21,8 +21,8 @@ from .spectral import SpectralSampler
 LARGEST_BLOCK = 2048
 # Passes that a set-up is expected to serve. More favour tables over rejection.
 EXPECTED_PASSES = 200
-# At this acceptance rate on short rows, a table would draw no faster than rejection does.
-GOOD_ACCEPTANCE = 0.4
+# At this acceptance rate, on rows up to this long, a table would draw no faster than rejection.
+GOOD_ACCEPTANCE, SHORT_ROW = 0.4, 24
 # An exact sampler is used while it costs no more than this many times the chain...
 PRICE_OF_EXACTNESS = 30
 # ...or no more than this, a fraction of a second...
@@ -54,7 +54,7 @@ def choose_sampler(matrix: Matrix, s: int, sampling: str, rng: np.random.Generat
 
 def _volume_sampler(matrix: Matrix, s: int, rng: np.random.Generator) -> Sampler:
     rejection = RejectionSampler(matrix, s, rng)
-    if rejection.acceptance >= GOOD_ACCEPTANCE and 2 * row_length(matrix) <= LONGEST_MERGE:
+    if rejection.acceptance >= GOOD_ACCEPTANCE and row_length(matrix) <= SHORT_ROW:
         return rejection
 
     m = matrix.shape[0]

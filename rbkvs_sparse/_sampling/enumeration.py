@@ -8,7 +8,8 @@ import numpy as np
 from .._matrix import Matrix
 from .alias import AliasSampler
 from .base import Sampler, Stream
-from .blocks import block_work, hadamard_ratios, row_length
+from .blocks import block_work, row_length
+from .volumes import hadamard_ratios
 
 # Work of listing one index in Python.
 INDEX_WORK = 60

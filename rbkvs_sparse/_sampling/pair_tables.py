@@ -20,8 +20,9 @@ from .._iterations.base import INTERRUPT_WORK
 from .._matrix import Matrix
 from .alias import AliasTable, alias_table, draw_alias
 from .base import Sampler, Stream
-from .blocks import CANCELLATION, hadamard_ratios
+from .blocks import CANCELLATION
 from .variates import first_above, new_counter, uniform
+from .volumes import hadamard_ratios
 
 # Peak bytes for each entry of the upper triangle of A Aᴴ, and the work of tabulating it.
 ENTRY_BYTES, ENTRY_WORK = 80, 60

@@ -1,16 +1,21 @@
 """Whether a matrix has ``s`` independent rows, found without a decomposition."""
 
+import math
+
 import numpy as np
 
 from .._compile import Array, kernel
-from .._matrix import Matrix
-from .._rows import Rows
+from .._lanes import abs2
+from .._matrix import NEGLIGIBLE, Matrix
+from .._rows import Rows, row_inner
 from .base import between_interrupts
 from .blocks import Frame, append_row, block_work, new_frame
 
 # The angle that a row must make with those already taken. Taking wide angles first is a coarse
 # pivoting. The last defines the numerical rank, and leaves a margin above `blocks.DEPENDENT`.
 ANGLES = (1e-2, 1e-5, 1e-8, 1e-10)
+# The squared cosine at the first of those angles.
+WIDE = 1 - ANGLES[0] ** 2
 # Rows tried in a round beyond twice those missing. More cost little and spare a product.
 SPARE_ROWS = 16
 
@@ -19,7 +24,25 @@ def rank_at_least(matrix: Matrix, s: int) -> bool:
     """Whether the numerical rank, with every nonzero row scaled to unit norm, is ``s`` or more."""
     if s > min(matrix.shape):
         return False
-    return matrix.frobenius > 0 if s == 1 else len(independent_rows(matrix, s)) == s
+    if s == 1:
+        return matrix.frobenius > 0
+    return (s == 2 and _has_wide_pair(matrix.rows)) or len(independent_rows(matrix, s)) == s
+
+
+@kernel
+def _has_wide_pair(rows: Rows) -> bool:
+    """Whether a glance at a few rows shows two far from parallel. It nearly always does."""
+    m = len(rows[0]) - 1
+    anchor, anchor2 = 0, 0.0
+    for i in range(0, m, 1 + m // SPARE_ROWS):
+        norm2 = row_inner(rows, i, i).real
+        if norm2 < NEGLIGIBLE:
+            continue
+        if not anchor2:
+            anchor, anchor2 = i, norm2
+        elif abs2(row_inner(rows, i, anchor) * (1.0 / math.sqrt(anchor2))) < WIDE * norm2:
+            return True
+    return False
 
 
 def independent_rows(matrix: Matrix, s: int) -> Array:

@@ -8,13 +8,14 @@ import math
 
 import numpy as np
 
-from .._compile import Array, kernel
+from .._compile import Array
 from .._limits import memory_limit
 from .._matrix import Matrix
 from .alias import AliasSampler
 from .base import Sampler, Stream, between_interrupts
-from .blocks import block_work, hadamard_ratios, measure_blocks, new_frame, row_length
+from .blocks import block_work, new_frame, row_length
 from .subsets import SubsetSampler
+from .volumes import hadamard_ratios, ratios_above
 
 # Independent proposals are the quickest, and are wasted when a row repeats. Past this many
 # expected repeats in a block, proposing distinct rows pays for its larger table.
@@ -53,20 +54,11 @@ class RejectionSampler(Sampler):
             blocks, filled = np.empty((size, self.s), np.intp), 0
             while filled < size:
                 trials = math.ceil(min(largest, (size - filled) / self.acceptance))
-                proposals, ratios = propose(trials), rng.random(trials)
-                measure_blocks(matrix.rows, matrix.row_norms2, proposals, frame, ratios)
-                filled = _keep_accepted(proposals, ratios, blocks, filled)
+                proposals, levels = propose(trials), rng.random(trials)
+                passed = ratios_above(matrix, proposals, frame, levels) > levels
+                accepted = proposals.compress(passed, axis=0)[: size - filled]
+                blocks[filled : filled + len(accepted)] = accepted
+                filled += len(accepted)
             return blocks
 
         return take
-
-
-@kernel
-def _keep_accepted(proposals: Array, ratios: Array, blocks: Array, filled: int) -> int:
-    for t in range(len(proposals)):
-        if filled == len(blocks):
-            break
-        for k in range(blocks.shape[1]):
-            blocks[filled, k] = proposals[t, k]
-        filled += ratios[t] > 0.0
-    return filled

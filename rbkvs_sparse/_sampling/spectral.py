@@ -8,7 +8,7 @@ done by rejection (Barthelmé, Tremblay and Amblard, 2023), so a draw does not r
 import math
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from .._compile import Array, kernel
 from .._lanes import abs2
@@ -67,10 +67,14 @@ class SpectralSampler(Sampler):
         return take
 
 
+def _dense(A: Array | sparse.csr_array) -> Array:
+    return A if isinstance(A, np.ndarray) else A.toarray()
+
+
 def _from_gram(matrix: Matrix, s: int) -> tuple[Array, Array] | None:
     A, (m, n) = matrix.to_scipy(), matrix.shape
     gram = A @ A.conj().T if m <= n else A.conj().T @ A
-    eigenvalues, V = linalg.eigh(gram if matrix.is_dense else gram.toarray(), driver="evd")
+    eigenvalues, V = linalg.eigh(_dense(gram), driver="evd")
     if eigenvalues[-s] < RESOLVED * eigenvalues[-1]:
         return None
     kept = eigenvalues > len(V) * EPS * eigenvalues[-1]
@@ -83,7 +87,7 @@ def _from_svd(matrix: Matrix, s: int) -> tuple[Array, Array] | None:
     A, (m, n) = matrix.to_scipy(), matrix.shape
     if 4 * m * n * matrix.dtype.itemsize > memory_limit():
         return None
-    U, sigma, _ = linalg.svd(A if matrix.is_dense else A.toarray(), full_matrices=False)
+    U, sigma, _ = linalg.svd(_dense(A), full_matrices=False)
     if sigma[s - 1] < RESOLVED * sigma[0]:
         return None
     kept = sigma > len(sigma) * EPS * sigma[0]
