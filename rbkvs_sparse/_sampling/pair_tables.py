@@ -26,7 +26,8 @@ from .volumes import hadamard_ratios
 
 # Peak bytes for each entry of the upper triangle of A Aᴴ, and the work of tabulating it.
 ENTRY_BYTES, ENTRY_WORK = 80, 60
-DRAW_WORK = 60
+# A draw is two binary searches.
+DRAW_WORK = 100
 
 
 class PairTables(Sampler):

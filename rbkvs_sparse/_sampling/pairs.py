@@ -8,7 +8,14 @@ from .._compile import Array, inline, kernel
 from .._lanes import get, put, zero
 from .._matrix import Matrix
 from .._rows import Rows, row_add, row_dot, row_inner
-from .blocks import CANCELLATION, DEPENDENT, drain
+from .blocks import CANCELLATION, DEPENDENT, drain, row_length
+
+# The work of splitting a pair: for each entry of a sparse row or a dense one, and besides.
+SPARSE_WORK, DENSE_WORK, PAIR_WORK = 1.5, 0.25, 15
+
+
+def pair_work(matrix: Matrix) -> float:
+    return PAIR_WORK + row_length(matrix) * (DENSE_WORK if matrix.is_dense else SPARSE_WORK)
 
 
 def split_pairs(matrix: Matrix, pairs: Array, w: Array) -> tuple[Array, Array]:

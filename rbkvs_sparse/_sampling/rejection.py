@@ -14,6 +14,7 @@ from .._matrix import Matrix
 from .alias import AliasSampler
 from .base import Sampler, Stream, between_interrupts
 from .blocks import block_work, new_frame, row_length
+from .pairs import pair_work
 from .subsets import SubsetSampler
 from .volumes import hadamard_ratios, ratios_above
 
@@ -40,7 +41,8 @@ class RejectionSampler(Sampler):
         distinct = repeats > MOST_REPEATS and 8 * s * len(norms2) <= memory_limit()
         self._proposer = SubsetSampler(norms2, s) if distinct else AliasSampler(norms2, s)
         self.nbytes = self._proposer.nbytes
-        self._trial_work = self._proposer.work + block_work(row_length(matrix), s)
+        measuring = pair_work(matrix) if s == 2 else block_work(row_length(matrix), s)
+        self._trial_work = self._proposer.work + measuring
         size = min(PILOT_SIZE, max(4, int(PILOT_WORK / self._trial_work)))
         self.acceptance = float(hadamard_ratios(matrix, self._proposer.draw(size, rng)).mean())
         self.work = self._trial_work / self.acceptance if self.acceptance else math.inf

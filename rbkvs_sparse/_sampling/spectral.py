@@ -53,7 +53,7 @@ class SpectralSampler(Sampler):
 
     @staticmethod
     def draw_work(m: int, s: int) -> float:
-        return s * (1 + math.log(s)) * (20 + 3 * math.log2(m) + s * s)
+        return s * (1 + math.log(s)) * (70 + 3 * math.log2(m) + s * s)
 
     def stream(self, rng: np.random.Generator) -> Stream:
         counter, pick_vectors = new_counter(rng), self._vectors.stream(rng)
