@@ -1,3 +1,9 @@
 """Sparse linear and least-squares systems by block Kaczmarz with volume sampling and momentum."""
 
+from ._factorization import Factorization, factorize
+from ._lsqr import lsmr, lsqr
+from ._rbkvs import rbkvs
+from ._result import Reason, Result
+
+__all__ = ["Factorization", "Reason", "Result", "factorize", "lsmr", "lsqr", "rbkvs"]
 __version__ = "0.1.0"

@@ -1,7 +1,7 @@
 """A checked matrix in the form that the kernels read, and its products."""
 
-import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -9,6 +9,8 @@ from scipy import sparse
 from ._compile import Array, kernel
 from ._lanes import abs2, get, put, zero
 from ._rows import Rows, row_add, row_dot
+from ._system import System
+from ._vectors import norm
 
 # A row with a smaller squared norm counts as zero, so that no reciprocal overflows. The input
 # is scaled to a norm near 1, so such a row is far below rounding.
@@ -20,7 +22,7 @@ def index_type(*sizes: int) -> type[np.unsignedinteger]:
     return np.uint32 if max(sizes) < 2**31 else np.uint64
 
 
-class Matrix:
+class Matrix(System):
     """A finite float64 or complex128 matrix, stored by rows. Its arrays are never written to."""
 
     def __init__(self, rows: Rows, shape: tuple[int, int]) -> None:
@@ -47,7 +49,7 @@ class Matrix:
         )
         return cls((indptr, indices, A.data), A.shape)
 
-    def to_scipy(self) -> sparse.csr_array | Array:
+    def to_scipy(self) -> Any:
         """A CSR or dense array that shares this matrix's memory."""
         indptr, indices, data = self.rows
         if indices is None:
@@ -67,8 +69,8 @@ class Matrix:
         return norms2
 
     @cached_property
-    def frobenius(self) -> float:
-        return math.sqrt(self.row_norms2.sum())
+    def frobenius(self) -> float:  # type: ignore[override]
+        return norm(self.rows[2])
 
     def adjoint(self) -> "Matrix":
         """A new matrix holding ``Aᴴ`` by rows."""
@@ -92,11 +94,22 @@ class Matrix:
         _add_adjoint_times(self.rows, y, out)
         return out
 
+    def residual(self, b: Array, x: Array) -> Array:
+        out = np.empty_like(b)
+        _residual(self.rows, b, x, out)
+        return out
+
 
 @kernel
 def _times(rows: Rows, x: Array, out: Array) -> None:
     for i in range(len(out)):
         put(out, i, row_dot(rows, i, x))
+
+
+@kernel
+def _residual(rows: Rows, b: Array, x: Array, out: Array) -> None:
+    for i in range(len(out)):
+        put(out, i, get(b, i) - row_dot(rows, i, x))
 
 
 @kernel

@@ -37,5 +37,9 @@ class Iteration(ABC):
         """End now for this reason, unless the current iterate proves to be an answer."""
 
     @abstractmethod
-    def residual_norm(self) -> float | Array:
-        """The recomputed residual norm of `solution`, once ended."""
+    def residual_norm(self) -> float | list[float]:
+        """The recomputed residual norm of `solution`, or of each of its lanes, once ended."""
+
+    def reasons(self) -> list[Reason]:
+        """Why each lane ended."""
+        return [self.reason] if self.reason else []

@@ -1,0 +1,217 @@
+"""The cost model: which scheme to run now.
+
+A solve starts with the scheme that needs no set-up. At each review it moves on if the work done
+or forecast, times the solves expected, has reached the price of something better. So a wrong
+forecast costs a small multiple of the best choice at worst, as in the ski-rental problem.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from .._cholesky.base import Side
+from .._matrix import Matrix
+from .._projections.base import Minimises, Scheme
+from . import costs
+from .schemes import Schemes
+
+# The first review waits for this many passes, so that a rate can be seen, and for enough work to
+# pay for the review itself. Plain projections tell more, so the whole block is reviewed sooner.
+FIRST_REVIEW, FIRST_REVIEW_IF_WHOLE, REVIEW_WORK = 6, 2, 25 * costs.CALL
+# A forecast is trusted up to this many times the passes that it rests on.
+FORESIGHT = 16
+# Plain projections to expect for a solve with the whole block.
+WHOLE_PASSES = 1.5
+# The share of the simultaneous scheme's work that sweeps are expected to save.
+SWEEP_SAVING = 0.35
+# A residual that keeps this much of its size between reviews suggests an inconsistent system.
+PLATEAU = 0.97
+# The larger Gram matrix is considered within this ratio of sizes, on this share of the budget.
+NEARLY_SQUARE, OTHER_SIDE_SHARE = 2.0, 0.25
+# A guarded whole block that has not finished in this many passes is losing to its shift.
+GUARDED_PATIENCE = 30
+# When a scheme is spent, its replacement may cost this many times the work so far, or this much.
+RESCUE_FACTOR, RESCUE_WORK = 8, 1e8
+# An operator is extracted unasked only if it has this many entries at most, zeros included.
+EXTRACTED_ENTRIES = 2**24
+
+
+class Known(NamedTuple):
+    """What is known of a system before it is solved."""
+
+    inconsistent: bool
+    independent: bool
+    """Of its columns."""
+
+
+class Outlook(NamedTuple):
+    """What a review has seen."""
+
+    age: int
+    """Passes in this round."""
+    remaining: float
+    """Passes forecast."""
+    fall: float
+    """The residual, as a share of what it was at the last review."""
+
+
+class Route(ABC):
+    """The choice of schemes for one solve."""
+
+    spent = 0.0
+    """The cost of the passes so far."""
+
+    @abstractmethod
+    def opening(self) -> Scheme:
+        """The scheme to start with."""
+
+    @abstractmethod
+    def instead_of(self, scheme: Scheme) -> Scheme | None:
+        """What to run when this one can get no further."""
+
+    def review(self, scheme: Scheme, outlook: Outlook) -> Scheme | None:
+        """A scheme that is now worth changing to."""
+        return None
+
+    def first_review(self, scheme: Scheme) -> int:
+        return max(FIRST_REVIEW, int(REVIEW_WORK / scheme.cost))
+
+
+class OneScheme(Route):
+    def __init__(self, scheme: Scheme) -> None:
+        self._scheme = scheme
+
+    def opening(self) -> Scheme:
+        return self._scheme
+
+    def instead_of(self, scheme: Scheme) -> None:
+        return None
+
+
+class SweepsOnly(Route):
+    """For an explicit ``s``: rows first, and columns if the system proves inconsistent."""
+
+    def __init__(self, schemes: Schemes, known: Known) -> None:
+        self._schemes = schemes
+        self._inconsistent, self._independent = known
+
+    def opening(self) -> Scheme:
+        if self._inconsistent:
+            return self._schemes.column_sweeps(self._independent)
+        return self._schemes.row_sweeps()
+
+    def instead_of(self, scheme: Scheme) -> Scheme | None:
+        if scheme.minimises is not Minimises.WEIGHTED_RESIDUAL:
+            return None
+        return self._schemes.column_sweeps(self._independent)
+
+
+class Cheapest(Route):
+    """For ``s=None``. `horizon` is the number of solves over which a set-up should pay."""
+
+    def __init__(self, schemes: Schemes, known: Known, horizon: int, opening: Scheme) -> None:
+        self._schemes, self._horizon, self._opening = schemes, horizon, opening
+        self._inconsistent, self._independent = known
+        self._failed: list[Scheme] = []
+        self._swept = self._opening is not schemes.simultaneous and not self._opening.is_whole
+
+    def opening(self) -> Scheme:
+        return self._opening
+
+    def first_review(self, scheme: Scheme) -> int:
+        if scheme.is_whole:
+            return FIRST_REVIEW_IF_WHOLE
+        return max(FIRST_REVIEW, int(REVIEW_WORK / (self._horizon * scheme.cost)))
+
+    def review(self, scheme: Scheme, outlook: Outlook) -> Scheme | None:
+        if scheme.is_whole:
+            if not scheme.depth or outlook.age < GUARDED_PATIENCE:
+                return None
+            return self._whole(math.inf, self._rescue_budget(), scheme)
+
+        remaining = min(outlook.remaining, FORESIGHT * outlook.age) * scheme.cost
+        # Past work counts, but not when the end is plainly nearer than that.
+        work = max(remaining, min(self.spent, 2 * remaining))
+        stake = work + (self._horizon - 1) * (self.spent + remaining)
+        if not self._has_entries(stake):
+            return None
+        if whole := self._whole(stake / self._horizon, stake, scheme):
+            return whole
+
+        m, n = self._schemes.system.shape
+        levelled = m > n and outlook.fall > PLATEAU
+        if not scheme.is_plain:
+            weighted = scheme.minimises is Minimises.WEIGHTED_RESIDUAL
+            return self._schemes.simultaneous if weighted and levelled else None
+        return self._sweeps(scheme, stake, levelled)
+
+    def instead_of(self, scheme: Scheme) -> Scheme | None:
+        self._failed.append(scheme)
+        budget, plain = self._rescue_budget(), self._schemes.simultaneous
+        wanted = scheme.is_whole or plain in self._failed
+        if (
+            wanted
+            and self._has_entries(budget)
+            and (whole := self._whole(math.inf, budget, scheme))
+        ):
+            return whole
+        return None if plain in self._failed else plain
+
+    def _rescue_budget(self) -> float:
+        return max(RESCUE_WORK, RESCUE_FACTOR * self.spent)
+
+    def _has_entries(self, stake: float) -> bool:
+        """Whether the entries are there, or worth extracting."""
+        A: Any = self._schemes.system
+        if isinstance(A, Matrix):
+            return A.frobenius > 0.0
+        m, n = A.shape
+        if m * n > EXTRACTED_ENTRIES or A.extraction_products * costs.product(A) > stake:
+            return False
+        return self._schemes.once("extractable", self._try_extracting)
+
+    def _try_extracting(self) -> bool:
+        try:
+            return self._schemes.matrix.frobenius > 0.0
+        except ValueError:  # Past the memory limit: products will have to do.
+            return False
+
+    def _sweeps(self, plain: Scheme, stake: float, levelled: bool) -> Scheme | None:
+        schemes, A = self._schemes, self._schemes.matrix
+        if self._swept or costs.simultaneous_pass(A) > plain.cost:
+            return None
+        if SWEEP_SAVING * stake < costs.sweep_setup(A) * (1 + self._inconsistent):
+            return None
+        # Two stages of sweeps seldom beat the simultaneous scheme, so neither is started.
+        if not self._independent and (self._inconsistent or levelled):
+            return None
+        self._swept = True
+        return schemes.column_sweeps(True) if self._independent else schemes.row_sweeps()
+
+    def _whole(self, per_solve: float, budget: float, current: Scheme) -> Scheme | None:
+        """A whole block whose set-up and solves fit the budget."""
+        schemes = self._schemes
+        m, n = schemes.system.shape
+        sides: list[Side] = ["rows", "columns"] if m <= n else ["columns", "rows"]
+        if max(m, n) > NEARLY_SQUARE * min(m, n) and not current.is_whole:
+            del sides[1]
+        floor = WHOLE_PASSES * costs.whole_pass(schemes.matrix, 0.0)
+        if floor >= per_solve:
+            return None
+        for side in sides:
+            plan = None
+            if schemes.least_factoring_cost(side) <= budget * (1 - floor / per_solve):
+                plan = schemes.plan(side, budget)
+            if plan:
+                solving = floor + WHOLE_PASSES * plan.solve_cost
+                if plan.cost <= budget * (1 - solving / per_solve):
+                    for guarded in (
+                        (True,) if self._inconsistent and side == "rows" else (False, True)
+                    ):
+                        whole = schemes.whole(side, guarded, plan)
+                        if whole and whole is not current and whole not in self._failed:
+                            self._failed.append(current)
+                            self.spent += plan.cost
+                            return whole
+            budget *= OTHER_SIDE_SHARE
+        return None
