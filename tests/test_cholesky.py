@@ -123,7 +123,7 @@ def test_random_patterns(rng):
 def test_each_way_to_form_a_dense_triangle(form, dtype, side, rng):
     A = scattered(rng, 21, 35, 9, dtype)
     G = gram_of(A, side)
-    formed = form(wrap(A), side).reshape(G.shape).T
+    formed = form(wrap(A), side)[: G.size].reshape(G.shape).T
     np.testing.assert_allclose(np.tril(formed), np.tril(G), atol=1e-12)
 
 
@@ -154,7 +154,7 @@ def test_wide_indices(rng):
     matrix = Matrix((A.indptr.astype(np.uint64), A.indices.astype(np.uint64), A.data), A.shape)
     G = gram_of(A, "columns")
     check(sparse_plan(matrix, "columns"), G, rng)
-    formed = triangle.by_cliques(matrix, "columns").reshape(G.shape).T
+    formed = triangle.by_cliques(matrix, "columns")[: G.size].reshape(G.shape).T
     np.testing.assert_allclose(np.tril(formed), np.tril(G))
 
 

@@ -4,7 +4,7 @@ from .._compile import Array
 from .._matrix import Matrix
 from . import costs
 from .base import INTERRUPT_COST, Side, sparse_rows
-from .ordering import MinimumDegree
+from .ordering import MinimumFill
 from .sparse import SparsePlan
 from .supernodes import Structure
 from .survey import SparseEstimate
@@ -13,8 +13,9 @@ from .survey import SparseEstimate
 class Analysis:
     """Order the rows of ``B``, where ``G = B Bᴴ``, and find the supernodes.
 
-    The work spent, the forecast and the memory only grow, and their final values do not depend on
-    the pauses. So whether `run` succeeds depends on its arguments alone, not on earlier calls.
+    What the analysis, the factorization and the memory are expected to take only grows, and the
+    final values do not depend on the pauses. So whether `run` succeeds depends on its arguments
+    alone, not on earlier calls.
     """
 
     def __init__(
@@ -22,30 +23,31 @@ class Analysis:
     ) -> None:
         self._B = sparse_rows(matrix if side == "rows" else matrix.adjoint())
         self._diagonal, self._estimate = diagonal, estimate
-        self._stage: MinimumDegree | SparsePlan = MinimumDegree(self._B, estimate.bounds)
+        self._stage: MinimumFill | SparsePlan = MinimumFill(self._B, estimate.bounds)
         self._flop = costs.weights(matrix.dtype)[0]
-        self._spent, self._forecast, self._nbytes = estimate.fixed, 0.0, estimate.nbytes
+        self._outlook, self._forecast, self._nbytes = estimate.fixed, 0.0, estimate.nbytes
 
     def run(self, allowance: float, budget: float, limit: int) -> SparsePlan | None:
         """The plan, unless the analysis, the factorization or the memory passes its bound."""
-        while self._spent <= allowance and self._forecast <= budget and self._nbytes <= limit:
+        while self._outlook <= allowance and self._forecast <= budget and self._nbytes <= limit:
             if isinstance(self._stage, SparsePlan):
                 return self._stage
             if self._stage.finished:
                 self._plan(self._stage)
             else:
-                self._order(self._stage, min(allowance - self._spent, INTERRUPT_COST), budget)
+                self._order(self._stage, allowance, budget)
         return None
 
-    def _order(self, ordering: MinimumDegree, cost: float, budget: float) -> None:
-        visit = self._estimate.visit
-        # The margin keeps rounding from pausing the ordering while it is within the budget.
-        ordering.advance(ordering.visits + cost / visit, 1.01 * budget / self._flop)
-        self._spent = self._estimate.fixed + visit * ordering.visits
+    def _order(self, ordering: MinimumFill, allowance: float, budget: float) -> None:
+        fixed, visit = self._estimate.fixed, self._estimate.visit
+        # The margins keep rounding from pausing the ordering while it is within its bounds.
+        outlook, flops = (1.01 * allowance - fixed) / visit, 1.01 * budget / self._flop
+        ordering.advance(ordering.visits + INTERRUPT_COST / visit, outlook, flops)
+        self._outlook = fixed + visit * ordering.outlook
         self._forecast = self._flop * ordering.forecast
         self._nbytes = self._estimate.nbytes + ordering.growth
 
-    def _plan(self, ordering: MinimumDegree) -> None:
+    def _plan(self, ordering: MinimumFill) -> None:
         bounds = self._estimate.bounds
         structure = Structure(self._B, len(bounds) - 1, ordering.order, ordering.supernodes)
         plan = SparsePlan(self._B, bounds, self._estimate.forming, self._diagonal, structure)

@@ -5,32 +5,32 @@ import math
 import numpy as np
 
 CALL = 1_000.0  # a kernel call with the arrays that it needs
-FLOP = 0.023  # a floating-point operation in a large matrix product
+FLOP = 0.018  # a floating-point operation in a large matrix product
 COMPLEX_FLOPS = 4.0  # real operations in a complex one
 COMPLEX_ENTRY = 2.5  # a loop over complex entries against one over real entries
 
 # Forming the Gram matrix.
 TRANSPOSE = 3.0  # a nonzero of A
 SPREAD = 1.5  # a nonzero of A copied into a dense array
-SYRK_OVERHEAD = 60  # flops lost on each entry of A while the BLAS packs it
+SYRK_OVERHEAD = 70  # flops lost on each entry of A while the BLAS packs it
 CLIQUE_PRODUCT = 1.0  # a product of two nonzeros, added to a dense Gram matrix
-PANEL_PRODUCT = 1.1  # a nonzero times a row of a panel
+PANEL_PRODUCT = 0.9  # a nonzero times a row of a panel
 ASSEMBLY_ENTRY = 3.0  # a nonzero of A, added to its clique
 SPARSE_PRODUCT = 1.0  # a product of two nonzeros, added to a sparse Gram matrix
 
 # Analysis.
-ANALYSIS_CALLS = 30 * CALL
-ORDERING_VISIT = 2.5  # a list entry read by the ordering
-ORDERING_ROW = 60.0  # a row, through all the steps of the analysis
+ANALYSIS_CALLS = 25 * CALL
+ORDERING_VISIT = 3.2  # a list entry read by the ordering
+ORDERING_ROW = 110.0  # a row, through all the steps of the analysis
 ORDERING_ENTRY = 3.0  # a nonzero of A, likewise
-USUAL_VISITS = 4.0  # visits to expect for a nonzero of A
+VISITS_OF_ROW, VISITS_OF_ENTRY = 35.0, 1.5  # to expect for a row, and for a nonzero of A
 
 # Numeric factorization.
 DENSE_COLUMN = 80.0
-DENSE_ENTRY = 3.5  # an entry of a dense L: allocated, and swept by the loops of its leaf
-COLUMN = 40.0
-FACTOR_ENTRY = 3.0  # an entry of a sparse L or of G
-SCATTER = 0.9  # an entry of a supernode's update, subtracted from a later supernode
+DENSE_ENTRY = 2.5  # an entry of a dense L: allocated, packed and scaled
+COLUMN = 70.0
+FACTOR_ENTRY = 2.5  # an entry of a sparse L
+SCATTER = 0.7  # an entry of a supernode's update, subtracted from a later supernode
 
 # One forward and one backward solve.
 SOLVE_COLUMN = 8.0
@@ -38,7 +38,8 @@ SOLVE_ENTRY = 0.25  # an entry of L
 SOLVE_INDEX = 1.0  # a row of a supernode
 
 CACHE = 2**20  # bytes within which scattered accesses run at the prices above
-SLOWDOWN = 0.3  # what each doubling beyond that adds to them
+STREAMING = 4  # how many times more memory a loop can read in order at those prices
+SLOWDOWN = 0.3  # what each doubling beyond either adds to them
 
 
 def slowdown(nbytes: float) -> float:

@@ -8,8 +8,9 @@ from .._lanes import LANES, get, put
 from .._matrix import Matrix
 from . import costs, triangle
 from .base import Factor, Plan, Side
-from .blas import gemm_address
-from .trapezoid import PANEL, factor_columns, substitute_backward, substitute_forward
+from .loops import keep_loops_plain
+from .tiles import PANEL, STRIP, subtract_product, workspace
+from .trapezoid import factor_columns, substitute_backward, substitute_forward
 
 # From this density, a dense copy of a sparse matrix takes less than twice its memory.
 NEARLY_FULL = 0.4
@@ -40,15 +41,18 @@ class DensePlan(Plan):
             if by_panels < forming and length <= PANEL_ROWS:
                 self._form, forming = triangle.by_panels, by_panels
         factoring = k * (costs.DENSE_COLUMN + k * (costs.DENSE_ENTRY * entry / 2 + k * flop / 3))
-        self.cost = 4 * costs.CALL + forming + factoring
-        self.solve_cost = costs.CALL + k * entry * (costs.SOLVE_COLUMN + k * costs.SOLVE_ENTRY / 2)
-        self.nbytes = k * k * matrix.dtype.itemsize
+        solving = k * entry * (costs.SOLVE_COLUMN + k * costs.SOLVE_ENTRY / 2)
+        self.nbytes = (k * k + STRIP) * matrix.dtype.itemsize
+        slowdown = costs.slowdown(self.nbytes / (2 * costs.STREAMING))
+        self.cost = 6 * costs.CALL + forming + factoring
+        self.solve_cost = costs.CALL + slowdown * solving
 
     def factor(self, shift: Array) -> Factor | None:
         L = self._form(self._matrix, self._side)
-        gemm = gemm_address(L.dtype)
-        for begin in range(0, len(shift), PANEL):
-            if not _factor_panel(gemm, L, shift, begin):
+        k = len(shift)
+        scratch = workspace(k, L.dtype)
+        for begin in range(0, k, PANEL):
+            if not _factor_panel(L, shift, begin, *scratch):
                 return None
         return DenseFactor(L)
 
@@ -66,12 +70,17 @@ class DenseFactor(Factor):
 
 
 @kernel
-def _factor_panel(gemm: int, L: Array, shift: Array, begin: int) -> bool:
+def _factor_panel(L: Array, shift: Array, begin: int, identity: Array, scratch: Array) -> bool:
+    """Update `PANEL` columns from `begin` by those before, and factor them."""
+    keep_loops_plain()
     k = len(shift)
-    end = min(begin + PANEL, k)
-    for j in range(begin, end):
-        L[j * k + j] += shift[j]
-    return factor_columns(gemm, L, int64(0), k, begin, end)
+    corner, width = begin * k + begin, min(PANEL, k - begin)
+    for j in range(begin, begin + width):
+        put(L, j * k + j, get(L, j * k + j) + get(shift, j))
+    for first in range(0, begin, PANEL):
+        shape = k - begin, width, PANEL
+        subtract_product(L, first * k + begin, k, shape, corner, k, identity, scratch)
+    return factor_columns(L, corner, k, k - begin, width, identity, scratch)
 
 
 @kernel

@@ -6,7 +6,9 @@ import numba
 from numba import types
 from numba.extending import intrinsic
 
-from .._compile import REORDERED, Function
+from .._compile import OPTIONS, REORDERED, Function
+
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @intrinsic
@@ -23,7 +25,11 @@ def keep_loops_plain(_: Any) -> Any:
     return types.void(), emit
 
 
+def subroutine(function: Function) -> Function:
+    """Compile a function that kernels call, and that is too large to inline."""
+    return cast(Function, numba.njit(**_INTERNAL, **OPTIONS)(function))
+
+
 def vector_subroutine(function: Function) -> Function:
     """Compile loops over contiguous data that kernels call. Their sums may be reordered."""
-    jit = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **REORDERED)
-    return cast(Function, jit(function))
+    return cast(Function, numba.njit(**_INTERNAL, **REORDERED)(function))

@@ -1,9 +1,13 @@
-"""Approximate minimum degree: an order of elimination that keeps the factor sparse.
+"""Approximate minimum fill: an order of elimination that keeps the factor sparse.
 
 After Davis, Gilbert, Larimore and Ng, ACM Trans. Math. Softw. 30 (2004). ``G`` is never formed:
 its graph is held as a union of cliques, at first the columns of ``B``. Each row lists its cliques
 and each clique its rows. Eliminating a row replaces its cliques by their union. Rows with the same
 list are merged, and so leave together as one supernode.
+
+The next pivot is a row of least *score*: the root of a bound on the fill that it would make, after
+Rothberg and Eisenstat, SIAM J. Matrix Anal. Appl. 19 (1998). That bound is far too loose while the
+columns of ``B`` overlap, so a row starts with the length of its list instead.
 """
 
 import math
@@ -27,6 +31,10 @@ SHORT_ROW = 32
 # the ordering sooner, and stores more zeros.
 DENSE_TAIL = 0.75
 
+# The rows left are expected to take this share of the visits of those placed, row for row, up to a
+# multiple of the visits made. Higher values give up sooner on a hopeless matrix, or a good one.
+PACE, FORESIGHT = 0.3, 8.0
+
 # Slots of the table that finds equal lists. More would miss fewer, but fall out of the cache.
 HASH_SLOTS = 2**12
 
@@ -38,8 +46,8 @@ ROW = np.dtype(
         ("start", np.int64),  # of its list in the pool
         ("length", np.int32),  # of its list
         ("weight", np.int32),  # rows that it stands for; negated while next to the pivot
-        ("degree", np.int32),  # a bound on the weight of its neighbours
-        ("next", np.uint32),  # in the bucket of its degree
+        ("score", np.int32),
+        ("next", np.uint32),  # in the bucket of its score
         ("previous", np.uint32),
         ("ring", np.uint32),  # the next of the rows merged with it, in a circle
     ]
@@ -57,17 +65,18 @@ PROGRESS = np.dtype(
         ("used", np.int64),  # entries of the pool
         ("count", np.int64),  # of supernodes
         ("visits", np.int64),  # list entries read
+        ("outlook", np.float64),  # the most visits that the whole has yet been seen to need
         ("forecast", np.float64),  # the most flops that the whole has yet been seen to need
         ("flops", np.float64),  # to factor the columns placed
         ("clock", np.int64),  # no stamp is later
-        ("lowest", np.int64),  # no row has a smaller degree
+        ("lowest", np.int64),  # no row has a smaller score
         ("placed", np.int64),  # rows eliminated
         ("left", np.int64),  # rows to eliminate, the hubs apart
     ]
 )
 
 
-class MinimumDegree:
+class MinimumFill:
     """An ordering in progress. Where it is paused has no effect on the result."""
 
     def __init__(self, B: Sparse, bounds: Array) -> None:
@@ -84,7 +93,7 @@ class MinimumDegree:
         self._state = rows, cliques, np.empty(k, np.uint32), self._progress, self.order
         _start(indptr, indices, _hub_length(indptr), self._pool, *self._state)
         self._used, self._count = 2 * len(indices), 0
-        self.visits, self.forecast, self.finished = 0, 0.0, False
+        self.visits, self.outlook, self.forecast, self.finished = 0, 0.0, 0.0, False
         self.growth = 0
         """Bytes taken since the start."""
 
@@ -93,16 +102,18 @@ class MinimumDegree:
         """The runs of `order` that were eliminated together: their `first` and `width` only."""
         return self._supernodes[: self._count]
 
-    def advance(self, visits: float, flops: float) -> None:
-        """Go on until finished, or until the visits or the forecast pass these totals."""
+    def advance(self, visits: float, outlook: float, flops: float) -> None:
+        """Go on until finished, or until the visits, outlook or forecast pass these totals."""
         # Dead lists are not collected: the pool grows no faster than the factor's row indices.
         if self._used + len(self.order) >= len(self._pool):
             self.growth += self._pool.nbytes
             self._pool = np.concatenate((self._pool, np.empty_like(self._pool)))
         self.finished = _eliminate(
-            visits, flops, self._pool, *self._state, self._hashes, self._supernodes
+            visits, outlook, flops, self._pool, *self._state, self._hashes, self._supernodes
         )
-        self._used, self._count, self.visits, self.forecast, *_ = self._progress.item()
+        self._used, self._count, self.visits, self.outlook, self.forecast, *_ = (
+            self._progress.item()
+        )
 
 
 def _hub_length(indptr: Array) -> int:
@@ -118,11 +129,11 @@ def _hub_length(indptr: Array) -> int:
 @inline
 def _enqueue(rows: Array, buckets: Array, v: int) -> None:
     row = rows[v]
-    head = get(buckets, row.degree)
+    head = get(buckets, row.score)
     row.next, row.previous = head, NONE
     if head != NONE:
         rows[head].previous = v
-    put(buckets, row.degree, v)
+    put(buckets, row.score, v)
 
 
 @kernel
@@ -154,15 +165,12 @@ def _start(
     for v in range(len(rows)):
         row = rows[v]
         if row.weight:
-            row.start, row.ring, degree = used, v, 0
+            row.start, row.ring = used, v
             for p in range(get(indptr, v), get(indptr, v + 1)):
-                others = cliques[get(indices, p)].weight - 1
                 put(pool, used, get(indices, p))
-                used += others > 0
-                degree += others
+                used += cliques[get(indices, p)].weight > 1
             row.length = used - row.start
-            # Cliques overlap. This lies halfway between their mean and their sum.
-            row.degree = min(int(degree / math.sqrt(max(row.length, 1))), left - 1)
+            row.score = min(row.length, left - 1)
             _enqueue(rows, buckets, row.ring)
     progress[0].used, progress[0].left = used, left
 
@@ -211,6 +219,7 @@ def _prune(row: Any, cliques: Array, pool: Array, clock: int) -> tuple[int, int]
 @kernel
 def _eliminate(
     visits: float,
+    outlook: float,
     flops: float,
     pool: Array,
     rows: Array,
@@ -225,11 +234,13 @@ def _eliminate(
     keep_loops_plain()
     now, k = progress[0], len(rows)
     while now.left > 0:
-        if now.visits > visits or now.forecast > flops or now.used + k >= len(pool):
+        passed = (now.visits > visits) | (now.outlook > outlook) | (now.forecast > flops)
+        if passed or now.used + k >= len(pool):
             return False
         while get(buckets, now.lowest) == NONE:
             now.lowest += 1
-        pivot, begin, clock = get(buckets, now.lowest), now.used, now.clock
+        score, begin, clock = now.lowest, now.used, now.clock
+        pivot = get(buckets, score)
         end, size = _unite(rows, cliques, pool, pivot, begin)
         if size >= DENSE_TAIL * now.left:
             break
@@ -243,7 +254,7 @@ def _eliminate(
             if row.previous != NONE:
                 rows[row.previous].next = row.next
             else:
-                put(buckets, row.degree, row.next)
+                put(buckets, row.score, row.next)
             weight = -row.weight
             for q in range(row.start, row.start + row.length):
                 clique = cliques[get(pool, q)]
@@ -269,7 +280,7 @@ def _eliminate(
                 row.weight = 0
                 row.ring, twin.ring = twin.ring, row.ring  # Swapping two links joins two rings.
             else:
-                row.degree = min(outside, k)
+                row.score = min(outside, k)  # For now: the size of the union is not final.
                 put(hashes, slot, kept)
                 put(pool, kept, v)
                 kept += 1
@@ -280,8 +291,10 @@ def _eliminate(
         for p in range(begin, kept):
             row = rows[get(pool, p)]
             row.weight = -row.weight
-            row.degree = min(int64(row.degree) + size, now.left) - row.weight
-            now.lowest = min(now.lowest, row.degree)
+            # Its neighbours in the union are joined already.
+            inside, outside = size - row.weight, min(row.score, now.left - size)
+            row.score = math.sqrt(outside * (outside + 2.0 * inside))
+            now.lowest = min(now.lowest, row.score)
             _enqueue(rows, buckets, get(pool, p))
         if size > 0:
             clique = cliques[union]
@@ -290,9 +303,12 @@ def _eliminate(
 
         supernodes[now.count].first, supernodes[now.count].width = first, width
         now.count += 1
-        # The rows left have about this degree or more. At best they fall into separate cliques.
         now.flops += width * (size + width / 2) * (size + width / 2)
-        now.forecast = max(now.forecast, now.flops + now.left / 3 * size * size)
+        # The rows left have about this degree or more. At best they fall into separate cliques.
+        degree = min(size, score)
+        now.forecast = max(now.forecast, now.flops + now.left / 3 * degree * degree)
+        ahead = min(1 + PACE * now.left / now.placed, FORESIGHT)
+        now.outlook = max(now.outlook, ahead * now.visits)
 
     if now.placed < k:  # The dense tail, and after it the hubs.
         supernodes[now.count].first, supernodes[now.count].width = now.placed, k - now.placed

@@ -1,5 +1,7 @@
 """The structure of the factor: runs of columns, or *supernodes*, that share their rows."""
 
+from functools import cached_property
+
 import numpy as np
 from numba import uint32
 
@@ -7,7 +9,7 @@ from .._compile import Array, kernel
 from .._lanes import get, put
 from .base import Sparse
 from .loops import keep_loops_plain
-from .trapezoid import PANEL
+from .tiles import PANEL
 
 # A supernode joins its parent if that stores at most this many zeros for each row that it has
 # below its diagonal block. Zeros slow the solves; small supernodes slow everything.
@@ -54,10 +56,11 @@ class Structure:
         )
         self._supernodes = supernodes[:count]
 
-    def list_rows(self) -> tuple[Array, Array]:
+    @cached_property
+    def listed(self) -> tuple[Array, Array]:
         """The supernodes and their sorted row indices."""
-        supernodes, rows = self._supernodes.copy(), np.empty(self.indices, np.uint32)
-        _trace_rows(*self._pattern, self.order, supernodes, np.empty_like(self._earliest), rows)
+        supernodes, rows = self._supernodes, np.empty(self.indices, np.uint32)
+        _trace_rows(*self._pattern, self.order, supernodes, self._earliest, rows)
         return supernodes, rows
 
 

@@ -74,7 +74,7 @@ def estimate_sparse(matrix: Matrix, side: Side) -> SparseEstimate:
     slowdown = costs.slowdown(nbytes)
     fixed = costs.ORDERING_ROW * k + (costs.ORDERING_ENTRY + costs.TRANSPOSE * (copied > 0)) * nnz
     fixed, visit = costs.ANALYSIS_CALLS + slowdown * fixed, slowdown * costs.ORDERING_VISIT
-    analysis = fixed + visit * costs.USUAL_VISITS * nnz
+    analysis = fixed + visit * (costs.VISITS_OF_ROW * k + costs.VISITS_OF_ENTRY * nnz)
     forming = slowdown * costs.ASSEMBLY_ENTRY * nnz + entry * costs.SPARSE_PRODUCT * pairs
     entries = min(pairs, k * k / 2, max(USUAL_ENTRIES * nnz, largest * largest / 2))
     factoring = forming + costs.COLUMN * k + costs.FACTOR_ENTRY * entry * entries

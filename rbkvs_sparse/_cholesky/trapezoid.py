@@ -4,44 +4,37 @@ It has `height` rows and `width` columns, stored by columns from ``L[origin]``. 
 diagonal are scratch. Once factored, the diagonal holds its reciprocals, so solves never divide.
 """
 
+import math
+
 from .._compile import Array
 from .._lanes import get, put, zero
-from .blas import ADJOINT, PLAIN, at, fortran
-from .loops import vector_subroutine
-
-# Columns factored by plain loops. Fewer would mean more calls of the BLAS, on too little work.
-LEAF = 8
-# Columns updated by one product. More run the BLAS faster, but waste work above the diagonal.
-PANEL = 128
+from .loops import keep_loops_plain, subroutine, vector_subroutine
+from .tiles import scale_strip, subtract_product, tile_shape
 
 
-@vector_subroutine
-def factor_columns(gemm: int, L: Array, origin: int, height: int, begin: int, end: int) -> bool:
-    """Factor columns ``begin:end``, those before being done. False on a bad pivot.
+@subroutine
+def factor_columns(
+    L: Array, origin: int, stride: int, height: int, width: int, identity: Array, scratch: Array
+) -> bool:
+    """Factor a trapezoid whose columns lie `stride` apart. False on a bad pivot.
 
     This is recursive Cholesky, unrolled: at column ``j``, the lowest set bit of ``j`` is the size
-    of the half just finished, which now updates the half to come. `begin` is a multiple of `PANEL`.
+    of the half just finished, which now updates the half to come.
     """
-    for j in range(begin, end):
-        diagonal, below = origin + j * height + j, height - j
-        if j > 0 and j % LEAF == 0:
-            half = j & -j
-            done = half if half < PANEL else j
-            ahead = min(half, PANEL, end - j)
-            left, target = at(L, diagonal - done * height), at(L, diagonal)
-            shape = PLAIN, ADJOINT, below, ahead, done
-            fortran(gemm, (*shape, -1.0, left, height, left, height, 1.0, target, height))
-        for back in range(1, j % LEAF + 1):
-            source = diagonal - back * height
-            multiplier = get(L, source).conjugate()
-            for i in range(below):
-                put(L, diagonal + i, get(L, diagonal + i) - multiplier * get(L, source + i))
+    keep_loops_plain()
+    down, _ = tile_shape(L)
+    for j in range(width):
+        diagonal, below, half = origin + j * stride + j, height - j, j & -j
+        if half:
+            source, shape = diagonal - half * stride, (below, min(half, width - j), half)
+            subtract_product(L, source, stride, shape, diagonal, stride, identity, scratch)
         pivot = get(L, diagonal).real
         if not pivot > 0:
             return False
-        reciprocal = 1 / pivot**0.5
-        for i in range(1, below):
-            put(L, diagonal + i, reciprocal * get(L, diagonal + i))
+        reciprocal, i = 1 / math.sqrt(pivot), 1
+        while i < below:
+            scale_strip(L, diagonal + i, below - i, reciprocal)
+            i += down
         put(L, diagonal, reciprocal)
     return True
 

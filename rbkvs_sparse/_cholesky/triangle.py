@@ -1,4 +1,4 @@
-"""Three ways to form the lower triangle of a dense Gram matrix, flat and by columns."""
+"""Three ways to form the lower triangle of a dense Gram matrix, flat, by columns and padded."""
 
 import numpy as np
 from numba import int64
@@ -10,6 +10,7 @@ from .._matrix import Matrix
 from .._rows import row_dot
 from .base import INTERRUPT_COST, Side, Sparse, sparse_rows
 from .loops import keep_loops_plain
+from .tiles import STRIP
 
 # The least depth of a product for the BLAS to run at full speed. More would delay Ctrl-C.
 LEAST_DEPTH = 128
@@ -20,21 +21,22 @@ def by_blas(matrix: Matrix, side: Side) -> Array:
     A = matrix.rows[2].reshape(matrix.shape) if matrix.is_dense else _densify(matrix)
     by_rows, is_complex = side == "rows", A.dtype.kind == "c"
     k, length = A.shape if by_rows else A.shape[::-1]
-    G = np.zeros((k, k), A.dtype, "F")
+    G = np.zeros(k * k + STRIP, A.dtype)
+    square = G[: k * k].reshape(k, k).T
     update = blas.zherk if is_complex else blas.dsyrk
     depth = max(20 * INTERRUPT_COST // max(k * k, 1), LEAST_DEPTH)
     for begin in range(0, length if k else 0, depth):
         part = A[:, begin : begin + depth] if by_rows else A[begin : begin + depth]
-        G = update(1.0, part.T, beta=1.0, c=G, trans=2 * by_rows, lower=True, overwrite_c=True)
+        update(1.0, part.T, beta=1.0, c=square, trans=2 * by_rows, lower=True, overwrite_c=True)
     # Fortran saw the transpose of A, so it formed the conjugate of G.
-    return (np.conjugate(G, out=G) if is_complex else G).ravel("F")
+    return np.conjugate(G, out=G) if is_complex else G
 
 
 def by_panels(matrix: Matrix, side: Side) -> Array:
     """For a few long rows of ``B``: multiply ``B`` by `LANES` columns of ``Bᴴ`` at a time."""
     B = matrix if side == "rows" else matrix.adjoint()
     k, length = B.shape
-    G, panel = np.zeros(k * k, B.dtype), np.zeros((length + 1, LANES), B.dtype)
+    G, panel = np.zeros(k * k + STRIP, B.dtype), np.zeros((length + 1, LANES), B.dtype)
     done = 0
     while done < k:
         done = _multiply_panels(sparse_rows(B), done, panel, G)
@@ -45,7 +47,7 @@ def by_cliques(matrix: Matrix, side: Side) -> Array:
     """For many short rows of ``C``: ``Cᴴ C`` is the sum of their outer products."""
     C = matrix.adjoint() if side == "rows" else matrix
     count, k = C.shape
-    G = np.zeros(k * k, C.dtype)
+    G = np.zeros(k * k + STRIP, C.dtype)
     done = 0
     while done < count:
         done = _add_cliques(sparse_rows(C), done, k, G)
