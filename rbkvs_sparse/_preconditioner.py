@@ -31,18 +31,19 @@ def smooth(problem: Problem, x: Any, b: Any, sweeps: int) -> None:
     if x.dtype.kind != "c" and "c" in (problem.A.dtype.kind, bs.dtype.kind):
         raise TypeError("x must be complex, as A or b is")
 
+    # With each right-hand side in a contiguous row, a single one needs no copy.
     rows, dtype = _row_sweep(problem), double_type(x.dtype.kind == "c")
-    for column, target in [(xs, bs)] if xs.ndim == 1 else zip(xs.T, bs.T, strict=True):
-        work, target = _finite(widened(column, dtype), "x"), _finite(widened(target, dtype), "b")
-        target = scaled(
-            target.copy() if np.may_share_memory(target, x) else target, -problem.exponent
-        )
-        if rows.shape[1] > n:
-            work = _padded(work, rows.shape[1])
+    work = _finite(widened(xs.T, dtype), "x")
+    targets = _finite(widened(bs.T, dtype, copy=np.may_share_memory(bs, x)), "b")
+    if rows.shape[1] > n:
+        work = _padded(work, rows.shape[1])
+    for column, target in zip(
+        *np.atleast_2d(work, scaled(targets, -problem.exponent)), strict=True
+    ):
         for _ in range(sweeps):
-            rows.relax(work, target)
-        if work is not column:
-            column[:] = work[:n]
+            rows.relax(column, target)
+    if not np.may_share_memory(work, x):
+        xs[...] = work[..., :n].T
 
 
 def approximate_inverse(problem: Problem, sweeps: int) -> LinearOperator:
@@ -143,12 +144,12 @@ def _require_plain(problem: Problem) -> None:
 
 
 def _finite(values: Array, name: str) -> Array:
-    if not np.isfinite(norm(values)):
+    if not np.isfinite(norm(values.reshape(-1))):
         exponent_of(values, name)
     return values
 
 
 def _padded(values: Array, length: int) -> Array:
-    out = np.zeros(length, values.dtype)
-    out[: len(values)] = values
+    out = np.zeros((*values.shape[:-1], length), values.dtype)
+    out[..., : values.shape[-1]] = values
     return out
