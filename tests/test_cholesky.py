@@ -1,10 +1,17 @@
 """The shifted Cholesky factorization of a Gram matrix, against dense NumPy."""
 
+import json
+import subprocess
+import sys
+import tracemalloc
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 from rbkvs_sparse._cholesky import Gram, analysis, triangle
+from rbkvs_sparse._cholesky.ordering import MinimumFill
 from rbkvs_sparse._cholesky.survey import estimate_sparse
 from rbkvs_sparse._lanes import LANES
 from rbkvs_sparse._matrix import Matrix
@@ -221,6 +228,61 @@ def test_pauses_for_ctrl_c_change_nothing(rng, monkeypatch):
     np.testing.assert_array_equal(solve(sparse_plan(matrix, "rows").factor(shift), v)[1], expected)
 
 
+def test_kernels_resume_on_work_too_long_for_one_call(rng):
+    A = normal(rng, (1600, 200))
+    matrix, G = wrap(sparse.csr_array(A)), gram_of(A, "rows")
+    check(sparse_plan(matrix, "rows"), G, rng)
+    for form in (triangle.by_cliques, triangle.by_panels):
+        formed = form(matrix, "rows")[: G.size].reshape(G.shape).T
+        assert abs(np.tril(formed - G)).max() < 1e-11
+
+
+@pytest.fixture
+def orderings(monkeypatch):
+    """Every ordering that an analysis starts."""
+    started = []
+
+    def recorded(*arguments):
+        started.append(MinimumFill(*arguments))
+        return started[-1]
+
+    monkeypatch.setattr(analysis, "MinimumFill", recorded)
+    return started
+
+
+def test_ordering_outgrows_its_first_pool(rng, orderings):
+    A = scattered(rng, 1800, 1800, 4)
+    check(sparse_plan(wrap(A), "rows"), gram_of(A, "rows"), rng)
+    assert orderings[0].growth > 0
+
+
+@pytest.mark.parametrize("budget", [1e6, 1e8, 1e9])
+def test_hopeless_matrix_takes_at_most_a_quarter_of_the_budget(budget, rng, orderings):
+    matrix = wrap(scattered(rng, 30_000, 30_000, 8))
+    assert Gram(matrix, "rows").analyse(budget) is None
+    estimate = estimate_sparse(matrix, "rows")
+    spent = sum(estimate.fixed + estimate.visit * each.visits for each in orderings)
+    assert len(orderings) == (budget > 1e6)
+    assert spent <= 1.02 * budget / 4
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize("pattern", ["grid", "scattered", "dense route"])
+def test_memory_is_predicted(pattern, side, rng):
+    A = {"grid": grid(70), "scattered": scattered(rng, 3000, 3000, 4)}.get(pattern)
+    matrix = wrap(normal(rng, (700, 700)) if A is None else A)
+    shift = np.ones(matrix.shape[0])
+    plan = Gram(matrix, side).analyse(np.inf)
+    plan.factor(shift)  # Compiling allocates too.
+    tracemalloc.start()
+    try:
+        Gram(matrix, side).analyse(np.inf).factor(shift)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert 0.7 * plan.nbytes < peak < 1.1 * plan.nbytes
+
+
 @pytest.mark.parametrize("form", [sparse.csr_array, sparse.csr_array.toarray])
 def test_memory_limit(form, monkeypatch):
     matrix = wrap(form(grid(30)))
@@ -229,3 +291,11 @@ def test_memory_limit(form, monkeypatch):
     assert Gram(matrix, "rows").analyse(np.inf) is None
     monkeypatch.setenv("RBKVS_MEMORY_LIMIT", str(2 * needed))
     assert Gram(matrix, "rows").analyse(np.inf).nbytes == needed
+
+
+def test_benchmark_runs(tmp_path):
+    script = Path(__file__).parents[1] / "benchmarks" / "factor_libraries.py"
+    command = [sys.executable, script, "--quick", "--json", tmp_path / "figures.json"]
+    subprocess.run(command, check=True, timeout=120)
+    figures = json.loads((tmp_path / "figures.json").read_text())
+    assert figures["summary"]["splu set-up"]["matrices"] == 2

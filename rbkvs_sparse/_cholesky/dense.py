@@ -28,12 +28,14 @@ class DensePlan(Plan):
         by_rows, nnz = side == "rows", matrix.nnz
         k, length = matrix.shape if by_rows else matrix.shape[::-1]
         flop, entry = costs.weights(matrix.dtype)
+        self.nbytes = (k * k + STRIP) * matrix.dtype.itemsize
         self._form = triangle.by_blas
         forming = 2 * costs.CALL + k * length * (k + costs.SYRK_OVERHEAD) * flop
         if not matrix.is_dense:
             forming = forming + nnz * costs.SPREAD if nnz >= NEARLY_FULL * k * length else np.inf
             transposing = 2 * costs.CALL + nnz * costs.TRANSPOSE
-            by_cliques = (pairs + nnz) * costs.CLIQUE_PRODUCT * entry + transposing * by_rows
+            by_cliques = (pairs + nnz) * costs.CLIQUE_PRODUCT * entry
+            by_cliques = by_cliques * costs.slowdown(self.nbytes / 2) + transposing * by_rows
             if by_cliques < forming:
                 self._form, forming = triangle.by_cliques, by_cliques
             by_panels = nnz * (k / (2 * LANES) + 3) * costs.PANEL_PRODUCT + k * k + LANES * length
@@ -42,10 +44,8 @@ class DensePlan(Plan):
                 self._form, forming = triangle.by_panels, by_panels
         factoring = k * (costs.DENSE_COLUMN + k * (costs.DENSE_ENTRY * entry / 2 + k * flop / 3))
         solving = k * entry * (costs.SOLVE_COLUMN + k * costs.SOLVE_ENTRY / 2)
-        self.nbytes = (k * k + STRIP) * matrix.dtype.itemsize
-        slowdown = costs.slowdown(self.nbytes / (2 * costs.STREAMING))
         self.cost = 6 * costs.CALL + forming + factoring
-        self.solve_cost = costs.CALL + slowdown * solving
+        self.solve_cost = costs.CALL + solving * costs.slowdown(self.nbytes / 2 / costs.STREAMING)
 
     def factor(self, shift: Array) -> Factor | None:
         L = self._form(self._matrix, self._side)
@@ -85,6 +85,7 @@ def _factor_panel(L: Array, shift: Array, begin: int, identity: Array, scratch: 
 
 @kernel
 def _forward(L: Array, v: Array, out: Array) -> None:
+    keep_loops_plain()
     for i in range(len(v)):
         put(out, i, get(v, i))
     substitute_forward(L, int64(0), len(v), len(v), out)
@@ -92,6 +93,7 @@ def _forward(L: Array, v: Array, out: Array) -> None:
 
 @kernel
 def _backward(L: Array, v: Array, out: Array) -> None:
+    keep_loops_plain()
     for i in range(len(v)):
         put(out, i, get(v, i))
     substitute_backward(L, int64(0), len(v), len(v), out)

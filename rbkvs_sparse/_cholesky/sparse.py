@@ -13,7 +13,8 @@ from .supernodes import NONE, SUPERNODE, Structure
 from .tiles import STRIP, subtract_product, workspace
 from .trapezoid import factor_columns
 
-_INTERRUPT_PRODUCTS = 10 * INTERRUPT_COST
+# Products in tiles between two returns to Python, and what it costs to begin a loop of products.
+_INTERRUPT_PRODUCTS, _SETTING_OUT = 10 * INTERRUPT_COST, 16
 
 # A finished supernode waits in the queue of the next supernode that it has to update.
 _QUEUE = np.dtype(
@@ -36,8 +37,8 @@ class SparsePlan(Plan):
         flop, entry = costs.weights(dtype)
         slowdown = costs.slowdown(dtype.itemsize * structure.stored / costs.STREAMING)
         looped = costs.FACTOR_ENTRY * structure.stored + costs.SCATTER * structure.updates
-        factoring = costs.COLUMN * k + entry * looped + flop * structure.flops
-        self.cost = 10 * costs.CALL + forming + slowdown * factoring
+        factoring = slowdown * (costs.COLUMN * k + entry * looped) + flop * structure.flops
+        self.cost = 10 * costs.CALL + forming + factoring
         swept = costs.SOLVE_ENTRY * structure.stored + costs.SOLVE_INDEX * structure.indices
         self.solve_cost = 2 * costs.CALL + slowdown * (costs.SOLVE_COLUMN * k + entry * swept)
         self.nbytes = (
@@ -48,27 +49,36 @@ class SparsePlan(Plan):
         )
 
     def factor(self, shift: Array) -> Factor | None:
-        structure, dtype = self._structure, self._B[2].dtype
+        structure = self._structure
         supernodes, rows = structure.listed
-        order, L = structure.order, np.zeros(structure.stored + STRIP, dtype)
-        position, owner = np.empty_like(order), np.empty_like(order)
-        ends, nnz = self._bounds[1:], len(self._B[2])
-        cliques = ends.copy(), ends, np.empty(nnz, np.uint32), np.empty(nnz, dtype)
-        diagonal = self._diagonal + shift
-        _assemble(*self._B, *cliques, diagonal, order, supernodes, rows, position, owner, L)
-        del cliques
+        L, owner = self._assembled(self._diagonal + shift)
         queues = np.empty(len(supernodes), _QUEUE)
         queues["head"] = NONE
-        identity, scratch = workspace(structure.tallest, dtype)
-        work = position, identity.copy(), identity, scratch
+        identity, scratch = workspace(structure.tallest, L.dtype)
+        work = np.empty_like(owner), np.empty_like(identity), identity, scratch
         done = 0
         while 0 <= done < len(supernodes):
             done = _factor(done, supernodes, rows, owner, L, queues, *work)
-        return SparseFactor(order, supernodes, rows, L, structure.tallest) if done >= 0 else None
+        if done < 0:
+            return None
+        return SparseFactor(structure.order, supernodes, rows, L, structure.tallest)
+
+    def _assembled(self, diagonal: Array) -> tuple[Array, Array]:
+        """The permuted matrix, laid out as ``L``, and the supernode of each column."""
+        order, (supernodes, rows) = self._structure.order, self._structure.listed
+        data, ends = self._B[2], self._bounds[1:]
+        cliques = ends.copy(), ends, np.empty(len(data), np.uint32), np.empty_like(data)
+        L, owner = np.zeros(self._structure.stored + STRIP, data.dtype), np.empty_like(order)
+        layout = order, supernodes, rows, np.empty_like(order)
+        left = len(supernodes)
+        while left:
+            left = _assemble(left, *self._B, *cliques, diagonal, *layout, owner, L)
+        return L, owner
 
 
 @kernel
 def _assemble(
+    left: int,
     indptr: Array,
     indices: Array,
     data: Array,
@@ -83,14 +93,15 @@ def _assemble(
     local: Array,
     owner: Array,
     L: Array,
-) -> None:
-    """Form the lower triangle of the permuted matrix in `L`, and note each column's supernode.
+) -> int:
+    """Form the last few of the first `left` supernodes. Return how many are then left.
 
     The columns go last to first and join their cliques on the way. So a clique holds, from its
     start to its end, just the rows below the diagonal.
     """
     keep_loops_plain()
-    for s in range(len(supernodes) - 1, -1, -1):
+    products = 0
+    for s in range(left - 1, -1, -1):
         node = supernodes[s]
         for i in range(node.height):
             put(local, get(rows, node.rows + i), i)
@@ -100,13 +111,18 @@ def _assemble(
             put(L, column + j, get(diagonal, v))
             for p in range(get(indptr, v), get(indptr, v + 1)):
                 c, value = get(indices, p), get(data, p)
-                start = int64(get(starts, c))
-                for q in range(start, int64(get(ends, c))):
+                start, end = int64(get(starts, c)), int64(get(ends, c))
+                for q in range(start, end):
                     entry = column + get(local, get(members, q))
                     put(L, entry, get(L, entry) + get(values, q) * value.conjugate())
+                products += end - start + _SETTING_OUT
                 put(starts, c, start - 1)
                 put(members, start - 1, node.first + j)
                 put(values, start - 1, value)
+        products += _SETTING_OUT * node.width * node.height  # Memory is slow when first touched.
+        if products > INTERRUPT_COST:
+            return s
+    return 0
 
 
 @inline
@@ -155,7 +171,7 @@ def _factor(
             stride = int64(source.height)
             shape = stride - top, inside, int64(source.width)
             subtract_product(L, source.origin + top, stride, shape, origin, height, places, scratch)
-            products += (source.height - top) * inside * (source.width + 16)
+            products += (source.height - top) * inside * (source.width + _SETTING_OUT)
             _wait(supernodes, rows, owner, queues, waiting, top + inside)
             waiting = following
         if not factor_columns(L, origin, height, height, width, identity, scratch):

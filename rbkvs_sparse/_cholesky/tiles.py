@@ -10,9 +10,9 @@ and written whole, so an array must go on for `STRIP` entries beyond the last th
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import int64, types
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic
 
 from .._compile import Array
@@ -20,7 +20,7 @@ from .._lanes import get, put
 from .loops import keep_loops_plain, subroutine
 
 # A tile of sums is `ACROSS` strips: eight registers, enough to hide the latency of an addition.
-STRIP, ACROSS = 16 if binding.get_host_cpu_features().get("avx512f") else 8, 4
+STRIP, ACROSS = 16 if "+avx512f" in codegen.get_host_cpu_features() else 8, 4
 # The most columns in one product. More would fall out of the cache; fewer, scatter more often.
 PANEL = 128
 

@@ -8,7 +8,7 @@ import math
 
 from .._compile import Array
 from .._lanes import get, put, zero
-from .loops import keep_loops_plain, subroutine, vector_subroutine
+from .loops import keep_loops_plain, keep_panel_loops_plain, subroutine, vector_subroutine
 from .tiles import scale_strip, subtract_product, tile_shape
 
 
@@ -42,6 +42,7 @@ def factor_columns(
 @vector_subroutine
 def substitute_forward(L: Array, origin: int, height: int, width: int, x: Array) -> None:
     """Solve for ``x[:width]`` and take its share out of ``x[width:height]``."""
+    keep_panel_loops_plain(x)
     grouped = width - width % 4
     # Four columns at a time, so that x is read and written a quarter as often.
     for j in range(0, grouped, 4):
@@ -71,6 +72,7 @@ def substitute_forward(L: Array, origin: int, height: int, width: int, x: Array)
 @vector_subroutine
 def substitute_backward(L: Array, origin: int, height: int, width: int, x: Array) -> None:
     """Solve the adjoint system for ``x[:width]``, given ``x[width:height]``."""
+    keep_panel_loops_plain(x)
     grouped = width - width % 4
     for j in range(width - 1, grouped - 1, -1):
         a, sa = origin + j * height, zero(x)
