@@ -175,6 +175,8 @@ def test_a_collection_name_brings_its_right_hand_side(run):
     assert mistyped.err.endswith("nor a SuiteSparse matrix. Similar names: Test/grid.\n")
 
 
+# Matplotlib 3.9 calls pyparsing by names that its newer releases deprecate.
+@pytest.mark.filterwarnings("ignore:.*deprecated.* use .[a-z_]+.$:DeprecationWarning")
 def test_the_plot_shows_every_solver(run, tmp_path):
     pytest.importorskip("matplotlib")
     assert run("A.mtx --plot residual.svg").status == 0
