@@ -135,11 +135,12 @@ def suitesparse(args):
     for name, (beta, paper) in published.SUITESPARSE.items():
         problem = Problem(datasets.load(name)[0])
         for method, steps in paper.items():
-            trials = repeat(args, problem, method, steps, beta if method == "mRBKVS" else 0.0)
+            expected = min(steps, paper["RK"])  # The paper's RBK on WorldCities is an outlier.
+            trials = repeat(args, problem, method, expected, beta if method == "mRBKVS" else 0.0)
             row = {"matrix": name, "method": method, "paper": steps, **trials.summary()}
             rows.append(row)
             print_row(
-                *(name, method, cell(row), f"{steps:.2e}", f"{row['steps'] / steps:.2f}"),
+                *(name, method, cell(row), f"{steps:.2e}", f"{row['steps'] / steps:.3g}"),
                 *(f"{row[key]:.2g}" for key in ("setup_seconds", "seconds")),
             )
     return rows

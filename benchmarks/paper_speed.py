@@ -152,16 +152,16 @@ def sampling(quick):
     }
     for name, A in matrices.items():
         for s in [2] if quick else [2, 8]:
-            F, dpp = factorize(A, s, rng=0), FiniteDPP("likelihood", L_gram_factor=A.T)
-            state = np.random.RandomState(0)
+            with contextlib.redirect_stdout(None):  # Its set-up prints.
+                dpp = FiniteDPP("likelihood", L_gram_factor=A.T)
+            F, state = factorize(A, s, rng=0), np.random.RandomState(0)
             ours, theirs = 20_000, 100 if quick else 1000
             draws = {"rbkvs": F.sample(ours, rng=0)}
 
             def peer(dpp=dpp, s=s, state=state, size=theirs):
                 return [dpp.sample_exact_k_dpp(s, random_state=state) for _ in range(size)]
 
-            with contextlib.redirect_stdout(None):  # Its set-up prints.
-                draws["DPPy"] = np.array(peer())
+            draws["DPPy"] = np.array(peer())
             chances = theory.expected_projection(A.T, s).diagonal()
             for who, blocks in draws.items():
                 _check_frequencies(blocks, chances, who)

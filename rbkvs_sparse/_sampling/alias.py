@@ -5,8 +5,9 @@ from numba import int64, uint64
 
 from .._compile import Array, inline, kernel
 from .._matrix import index_type
+from .._splitmix import uniform
 from .base import Sampler, Stream
-from .variates import new_counter, uniform
+from .variates import new_counter
 
 AliasTable = tuple[Array, Array]
 

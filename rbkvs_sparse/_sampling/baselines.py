@@ -4,9 +4,10 @@ import numpy as np
 
 from .._compile import Array, kernel
 from .._matrix import Matrix
+from .._splitmix import uniform
 from .alias import AliasTable, alias_table, draw_alias
 from .base import Sampler, Stream
-from .variates import new_counter, uniform
+from .variates import new_counter
 
 
 def _cut(order: Array, s: int) -> Array:

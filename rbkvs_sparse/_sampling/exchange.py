@@ -12,11 +12,12 @@ from .._compile import Array, inline, kernel
 from .._lanes import abs2
 from .._matrix import Matrix
 from .._rows import Rows
+from .._splitmix import uniform
 from .alias import AliasTable, alias_table, draw_alias
 from .base import Sampler, Stream
 from .blocks import Frame, append_row, block_work, new_frame, row_length
 from .rank import independent_rows
-from .variates import new_counter, uniform
+from .variates import new_counter
 
 # Offers for each place between two draws, and draws discarded at the start. More bring the
 # draws nearer to independence and to the law, at proportional cost.

@@ -18,10 +18,11 @@ from scipy import sparse
 from .._compile import Array, kernel
 from .._iterations.base import INTERRUPT_WORK
 from .._matrix import Matrix
+from .._splitmix import uniform
 from .alias import AliasTable, alias_table, draw_alias
 from .base import Sampler, Stream
 from .blocks import CANCELLATION
-from .variates import first_above, new_counter, uniform
+from .variates import first_above, new_counter
 from .volumes import hadamard_ratios
 
 # Peak bytes for each entry of the upper triangle of A Aᴴ, and the work of tabulating it.

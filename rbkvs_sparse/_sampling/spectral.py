@@ -14,9 +14,10 @@ from .._compile import Array, kernel
 from .._lanes import abs2
 from .._limits import memory_limit
 from .._matrix import Matrix
+from .._splitmix import uniform
 from .base import Sampler, Stream
 from .subsets import SubsetSampler
-from .variates import first_above, new_counter, uniform
+from .variates import first_above, new_counter
 
 EPS = np.finfo(float).eps
 # A decomposition resolves the law if the s-th value is this fraction of the first, or more:

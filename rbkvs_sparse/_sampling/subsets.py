@@ -9,8 +9,9 @@ import math
 import numpy as np
 
 from .._compile import Array, kernel
+from .._splitmix import uniform
 from .base import Sampler, Stream
-from .variates import first_above, new_counter, uniform
+from .variates import first_above, new_counter
 
 
 class SubsetSampler(Sampler):
