@@ -181,6 +181,7 @@ def test_empty_matrix(form, shape, side):
 def test_bad_pivot_gives_none_and_leaves_the_plan_usable(form, spoiler, rng):
     A = grid(22)
     plan = Gram(wrap(form(A)), "rows").analyse(np.inf)
+    assert plan.kind == ("sparse" if form is sparse.csr_array else "dense")
     for row in (0, 250, 483):
         assert plan.factor(np.where(np.arange(484) == row, spoiler, 0.0)) is None
     check(plan, gram_of(A, "rows"), rng)

@@ -2,6 +2,10 @@
 
 `Gram.analyse` gives a `Plan`, and `Plan.factor` a `Factor`. Costs are counts of work, weighted
 so that one unit takes about a nanosecond. No clock is read, so the input fixes every choice.
+
+`survey` picks the route. The dense one is `triangle`, then `dense`. The sparse one is `ordering`
+and `supernodes` (driven by `analysis`), then `sparse` and `solves`. Both do their arithmetic in
+`trapezoid` and `tiles`.
 """
 
 from .base import Factor, Plan

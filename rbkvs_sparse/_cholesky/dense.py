@@ -78,7 +78,7 @@ def _factor_panel(L: Array, shift: Array, begin: int, identity: Array, scratch: 
     for j in range(begin, begin + width):
         put(L, j * k + j, get(L, j * k + j) + get(shift, j))
     for first in range(0, begin, PANEL):
-        shape = k - begin, width, PANEL
+        shape = k - begin, width, int64(PANEL)
         subtract_product(L, first * k + begin, k, shape, corner, k, identity, scratch)
     return factor_columns(L, corner, k, k - begin, width, identity, scratch)
 

@@ -158,11 +158,8 @@ def _factor(
             local[get(rows, target.rows + i)] = i
         waiting = queues[s].head
         while waiting != NONE:
-            source, top, following = (
-                supernodes[waiting],
-                int64(queues[waiting].done),
-                queues[waiting].next,
-            )
+            source, queue = supernodes[waiting], queues[waiting]
+            top, following = int64(queue.done), queue.next
             inside = int64(0)
             for i in range(source.height - top):
                 place = local[get(rows, source.rows + top + i)]

@@ -24,7 +24,7 @@ USUAL_ENTRIES = 2
 # A clique on this share of the rows leaves too little sparsity to be worth an analysis.
 FULL_CLIQUE = 0.75
 # The sparse route is taken if it promises to be this many times cheaper. Fill may yet undo that.
-SPARSE_MARGIN = 1.5
+SPARSE_MARGIN = 2.2
 
 # What the analysis allocates.
 ROW_BYTES, CLIQUE_BYTES, NONZERO_BYTES = 200, 32, 12
