@@ -8,6 +8,7 @@ import pytest
 from scipy import sparse, stats
 
 from rbkvs_sparse import gallery
+from rbkvs_sparse._iterations.base import INTERRUPT_WORK
 from rbkvs_sparse._matrix import Matrix
 from rbkvs_sparse._sampling import choose_sampler, rank_at_least
 from rbkvs_sparse._sampling.alias import AliasSampler
@@ -126,6 +127,13 @@ def test_the_exchange_chain_comes_close_to_the_law(name, s, rng):
     draws = ExchangeChain(as_matrix(A), s).draw(DRAWS // 2, rng)
     observed, expected = tally(np.sort(draws), volumes(A, s))
     assert abs(observed - expected).sum() / (2 * len(draws)) < 0.06
+
+
+def test_the_exchange_chain_can_pause_within_a_block():
+    chain = ExchangeChain(as_matrix(gallery.poisson(5)), 7)
+    whole = chain.draw(20, np.random.default_rng(0))
+    chain.work = 7 * INTERRUPT_WORK / 3  # Three moves to a call.
+    assert np.array_equal(chain.draw(20, np.random.default_rng(0)), whole)
 
 
 @pytest.mark.parametrize("s", [2, 3, 4])

@@ -14,7 +14,7 @@ from .._matrix import Matrix
 from .._rows import Rows
 from .._splitmix import uniform
 from .alias import AliasTable, alias_table, draw_alias
-from .base import Sampler, Stream
+from .base import Sampler, Stream, between_interrupts
 from .blocks import Frame, append_row, block_work, new_frame, row_length
 from .rank import independent_rows
 from .variates import new_counter
@@ -44,12 +44,15 @@ class ExchangeChain(Sampler):
         return 3 * (OFFERS + 2) * block_work(row_length(matrix), s)
 
     def stream(self, rng: np.random.Generator) -> Stream:
-        matrix, counter = self._matrix, new_counter(rng)
-        state = self._start.copy(), new_frame(matrix, self.s), counter
+        matrix, s = self._matrix, self.s
+        fixed = matrix.rows, matrix.row_norms2, self._offers, self._chances
+        state = self._start.copy(), new_frame(matrix, s), new_counter(rng)
+        chunk = between_interrupts(self.work / s)  # One large block can take many seconds.
 
         def take(size: int) -> Array:
-            blocks = np.empty((size, self.s), np.intp)
-            _fill(matrix.rows, matrix.row_norms2, self._offers, self._chances, *state, blocks)
+            blocks, moves = np.empty((size, s), np.intp), size * s
+            for first in range(0, moves, chunk):
+                _move(*fixed, *state, first, min(first + chunk, moves), blocks)
             return blocks
 
         for _ in range(BURN_IN):
@@ -78,7 +81,7 @@ def _drop_first(block: Array, frame: Frame) -> None:
 
 
 @kernel
-def _fill(
+def _move(
     rows: Rows,
     norms2: Array,
     offers: AliasTable,
@@ -86,23 +89,24 @@ def _fill(
     block: Array,
     frame: Frame,
     counter: Array,
+    first: int,
+    end: int,
     blocks: Array,
 ) -> None:
-    heights, last = frame[1], len(block) - 1
-    for t in range(len(blocks)):
-        for k in range(last + 1):  # Afresh, so that the rotations' rounding cannot build up.
-            append_row(rows, norms2, block, k, frame)
-        for _ in range(last + 1):
-            _drop_first(block, frame)
-            holder, merit = block[last], 0.0
-            for offer in range(OFFERS + 1):
-                i = block[last] = draw_alias(offers, counter) if offer else holder
-                append_row(rows, norms2, block, last, frame)
-                # With the other rows fixed, the volume is proportional to the height.
-                rival = heights[last] * heights[last] / chances[i]
-                if rival > uniform(counter) * merit:
-                    holder, merit = i, rival
-            block[last] = holder
+    """Make moves ``first`` to ``end``. Every ``s`` of them renew the block, and give a draw."""
+    heights, s, last = frame[1], len(block), len(block) - 1
+    for move in range(first, end):
+        if move % s == 0:  # Afresh, so that the rotations' rounding cannot build up.
+            for k in range(s):
+                append_row(rows, norms2, block, k, frame)
+        _drop_first(block, frame)
+        holder, merit = block[last], 0.0
+        for offer in range(OFFERS + 1):
+            i = block[last] = draw_alias(offers, counter) if offer else holder
             append_row(rows, norms2, block, last, frame)
-        for k in range(last + 1):
-            blocks[t, k] = block[k]
+            # With the other rows fixed, the volume is proportional to the height.
+            rival = heights[last] * heights[last] / chances[i]
+            if rival > uniform(counter) * merit:
+                holder, merit = i, rival
+        blocks[move // s, move % s] = block[last] = holder
+        append_row(rows, norms2, block, last, frame)
