@@ -82,6 +82,14 @@ class Matrix(System):
         _transpose(indptr, indices, data, *out)
         return Matrix(out, (n, m))
 
+    def take_rows(self, start: int, stop: int) -> "Matrix":
+        """A range of rows that shares this matrix's entries."""
+        indptr, indices, data = self.rows
+        entries = slice(indptr[start], indptr[stop])
+        columns = None if indices is None else indices[entries]
+        rows = indptr[start : stop + 1] - indptr[start], columns, data[entries]
+        return Matrix(rows, (stop - start, self.shape[1]))
+
     def times(self, x: Array) -> Array:
         """``A @ x`` for a vector or panel, which must be complex if the matrix is."""
         out = np.empty((self.shape[0], *x.shape[1:]), x.dtype)

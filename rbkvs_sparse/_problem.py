@@ -19,6 +19,7 @@ from ._iterations.rehearsal import rehearse
 from ._iterations.route import Cheapest, Known, Route, SweepsOnly
 from ._iterations.schemes import Schemes
 from ._matrix import Matrix
+from ._parallel.schemes import SplitSchemes, useful_parts
 from ._read_matrix import Checked, MatrixFree, rescaled
 from ._sampling import Sampler, choose_sampler, rank_at_least
 from ._system import System
@@ -56,18 +57,28 @@ class Problem:
         self.damp = check_nonnegative(damp, "damp")
         self.is_beside, self._known = False, Known(False, False)
         system = self._damped(any_form) if self.damp else self.A
-        self.schemes = Schemes(system, self.s or USUAL_S, self.sampling, self.seed, self.workers)
+        self.schemes = Schemes(system, self.s or USUAL_S, self.sampling, self.seed)
         if self.s is not None:
             self._require_rank(self.s)
 
-    def route(self) -> Route:
+    def schemes_for(self, tasks: int) -> Schemes:
+        """Workers share the rows, unless there are tasks enough to give each its own."""
+        serial = self.schemes
+        if tasks >= self.workers or not isinstance(serial.system, Matrix):
+            return serial
+        parts = useful_parts(serial, self.workers)
+        return serial.once("split", lambda: SplitSchemes(serial, parts)) if parts > 1 else serial
+
+    def route(self, schemes: Schemes) -> Route:
         """A fresh route through the schemes, for one solve."""
-        schemes, known, horizon = self.schemes, self._known, self._horizon
+        known, horizon = self._known, self._horizon
         if self.s is not None:
             return SweepsOnly(schemes, known)
         if horizon == 1:
             return Cheapest(schemes, known, horizon, schemes.simultaneous)
-        opening = schemes.once("opening", lambda: rehearse(schemes, known, horizon))
+        opening = schemes.once(
+            ("opening", schemes.parts), lambda: rehearse(schemes, known, horizon)
+        )
         return Cheapest(schemes, known, horizon, opening)
 
     @property

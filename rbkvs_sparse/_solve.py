@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -18,17 +19,20 @@ from ._inputs import (
     widened,
 )
 from ._lanes import LANES
+from ._parallel.team import advance_side_by_side, threads
 from ._problem import Problem
 from ._progress import Progress
 from ._read_matrix import MatrixFree
 from ._result import Reason, Result
 from ._task import Options, Task, is_ordinary
-from ._threads import for_each
 from ._vectors import norms
 
 # Fewer right-hand sides than this are quicker one by one than in a panel.
 FEWEST_LANES = 3
+# The cost of a pass from which tasks get a thread each. Below it they would queue for the GIL.
+THREAD_WORK = 50_000
 
+_ALONE = nullcontext()
 _BY_GRAVITY = list(Reason)
 _DTYPES: dict[tuple[bool, bool], np.dtype] = {
     (False, False): np.dtype(np.float64),
@@ -70,11 +74,15 @@ class Solve:
             generator = as_generator(problem.seed if rng is None else rng)
         elif rng is not None and not (type(rng) is int and rng >= 0):
             as_generator(rng)  # The accelerated mode draws nothing here, but a mistake should show.
-        self._columns = None if b.ndim == 1 else b.shape[1]
-        if self._columns is None:
-            self.tasks = [Task(problem, b, x0, self._dtype, options, generator)]
-        else:
-            self.tasks = self._split(b, x0, options, generator)
+        self._columns = k = None if b.ndim == 1 else b.shape[1]
+        self._schemes = problem.schemes
+        if problem.workers > 1 and generator is None:
+            self._schemes = problem.schemes_for(1 if k is None else -(-k // LANES))
+        with self._threads():
+            if k is None:
+                self.tasks = [Task(problem, self._schemes, b, x0, self._dtype, options, generator)]
+            else:
+                self.tasks = self._split(b, x0, options, generator)
 
     @property
     def done(self) -> bool:
@@ -91,12 +99,13 @@ class Solve:
 
     def advance(self, passes: int) -> None:
         """Do this many more passes, or fewer if the solve ends."""
-        if len(self.tasks) == 1:
-            self.tasks[0].iteration.advance(passes)
-        else:
-            # The caller's operator may not be safe to share among threads.
-            workers = 1 if self._operator else self._problem.workers
-            for_each([task.iteration for task in self.tasks], passes, workers)
+        workers = self._problem.workers
+        if workers > 1 and self._is_worth_a_thread_each():
+            advance_side_by_side([task.iteration for task in self.tasks], passes, workers)
+            return
+        with self._threads():
+            for task in self.tasks:
+                task.iteration.advance(passes)
 
     def stop(self) -> None:
         for task in self.tasks:
@@ -152,6 +161,16 @@ class Solve:
             history[:, :k],
         )
 
+    def _threads(self) -> AbstractContextManager[None]:
+        shares = self._schemes.parts > 1 and self._problem.workers > 1
+        return threads(self._problem.workers) if shares else _ALONE
+
+    def _is_worth_a_thread_each(self) -> bool:
+        # The caller's operator may not be safe to share among threads.
+        if len(self.tasks) < 2 or self._schemes.parts > 1 or self._operator:
+            return False
+        return self._schemes.simultaneous.cost >= THREAD_WORK
+
     def _split(
         self, b: Array, x0: Array | None, options: Options, generator: np.random.Generator | None
     ) -> list[Task]:
@@ -162,13 +181,23 @@ class Solve:
             if generator is None and not self._operator and k - first >= FEWEST_LANES:
                 panel, starts = _panel(b, first), None if x0 is None else _panel(x0, first)
                 if _share_a_scale(problem, panel, starts):
-                    tasks.append(Task(problem, panel, starts, self._dtype, options, None))
+                    tasks.append(
+                        Task(problem, self._schemes, panel, starts, self._dtype, options, None)
+                    )
                     continue
             for column in range(first, min(first + LANES, k)):
                 start = None if x0 is None else x0[:, column].copy()
                 stream = generator and np.random.default_rng(generator.integers(2**63))
                 tasks.append(
-                    Task(problem, b[:, column].copy(), start, self._dtype, options, stream)
+                    Task(
+                        problem,
+                        self._schemes,
+                        b[:, column].copy(),
+                        start,
+                        self._dtype,
+                        options,
+                        stream,
+                    )
                 )
         return tasks
 

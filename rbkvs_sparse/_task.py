@@ -11,6 +11,7 @@ from ._iterations.accelerated import Accelerated
 from ._iterations.base import Iteration
 from ._iterations.heavy_ball import HeavyBall
 from ._iterations.route import OneScheme
+from ._iterations.schemes import Schemes
 from ._iterations.stopping import Judge, Rule
 from ._problem import Problem
 from ._result import Reason
@@ -57,13 +58,14 @@ class Task:
     def __init__(
         self,
         problem: Problem,
+        schemes: Schemes,
         b: Array,
         x0: Array | None,
         dtype: np.dtype,
         options: Options,
         rng: np.random.Generator | None,
     ) -> None:
-        self._problem, self._dtype = problem, dtype
+        self._problem, self._schemes, self._dtype = problem, schemes, dtype
         A = problem.A
         sizes = A.data_norms(b)
         self._exponent = exponent = _choose_exponent(problem, b, sizes, x0)
@@ -137,8 +139,8 @@ class Task:
         tolerances: list[float],
         options: Options,
     ) -> Accelerated:
-        problem = self._problem
-        system = problem.schemes.system
+        schemes = self._schemes
+        system = schemes.system
         m, n = system.shape
         if len(b) < m:
             b = np.concatenate([b, np.zeros((m - len(b), *b.shape[1:]), b.dtype)])
@@ -146,7 +148,7 @@ class Task:
         start = (
             judge.at_zero(np.zeros((n, *b.shape[1:]), b.dtype)) if x is None else judge.measure(x)
         )
-        route = OneScheme(problem.schemes.simultaneous) if options.plain else problem.route()
+        route = OneScheme(schemes.simultaneous) if options.plain else self._problem.route(schemes)
         maxiter = options.maxiter
         if maxiter is None:
             maxiter = max(PASSES_PER_COLUMN * n, FEWEST_PASSES)

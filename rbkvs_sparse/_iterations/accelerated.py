@@ -19,7 +19,7 @@ from .._compile import Array
 from .._projections.base import Minimises, Scheme
 from .._result import Reason
 from .base import INTERRUPT_WORK, Iteration
-from .krylov import RATIO_GOAL, RESIDUAL_GOAL, Krylov
+from .krylov import RATIO_GOAL, RESIDUAL_GOAL, SPECTRAL, Krylov
 from .route import Outlook, Route
 from .stopping import Judge, Point
 
@@ -299,7 +299,7 @@ class Accelerated(Iteration):
             by_ratio = (age - reviewed) * _repeats(ratios[k], ratios_then[k], ratio_goals[k], None)
             remaining = max(remaining, min(by_residual, by_ratio))
             fall = max(fall, now[k] / (then[k] or 1.0))
-        return Outlook(age, remaining, fall)
+        return Outlook(age, remaining, fall, math.sqrt(max(krylov.table[SPECTRAL].tolist())))
 
     def _iterate(self) -> Array:
         if self.krylov is None or self.scheme is None:

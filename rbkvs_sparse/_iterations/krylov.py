@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from .._compile import Array, inline, vector_kernel
+from .._compile import Array, inline, kernel, vector_kernel
 from .._lanes import abs2, get, put, zero
 
 # The rows of the table of scalars, which has a column for each right-hand side.
@@ -28,6 +28,7 @@ from .._lanes import abs2, get, put, zero
     FORWARD,  # 1 / alpha, or 0 once the lane is exhausted
     KEEP,  # alpha / beta
     SQUARES,
+    W_SQUARES,
     STEP,
     MOMENTUM,
     RHO,
@@ -35,7 +36,6 @@ from .._lanes import abs2, get, put, zero
     _BETA,
     _Z_GAIN,
     _V_GAIN,
-    _W_SQUARES,
     _FIELDS,
 ) = range(20)
 
@@ -90,10 +90,19 @@ def _begin(table: Array, scalars: Array, v: Array) -> None:
         table[KEEP, lane] = alpha * table[_Z_GAIN, lane]
 
 
-@vector_kernel
+@kernel
 def accelerate(state: State, log: Array, entry: int) -> bool:
     """Move ``y``, clear ``z`` and log the residual. Returns whether every lane is at its goal."""
     table, scalars, _, v, z, w, y = state
+    choose_step(table)
+    move(scalars, v, z, w, y)
+    arrived = choose_momentum(table)
+    put(log, entry, get(scalars, RESIDUAL))
+    return arrived
+
+
+@kernel
+def choose_step(table: Array) -> None:
     for lane in range(table.shape[1]):
         table[_BETA, lane] = beta = math.sqrt(table[SQUARES, lane])
         rho_bar = table[_RHO_BAR, lane]
@@ -103,6 +112,10 @@ def accelerate(state: State, log: Array, entry: int) -> bool:
         table[_Z_GAIN, lane] = _reciprocal(beta)
         table[_V_GAIN, lane] = beta * table[FORWARD, lane]
 
+
+@vector_kernel
+def move(scalars: Array, v: Array, z: Array, w: Array, y: Array) -> None:
+    """All the work on the vectors, in one loop. Leaves ``‖v‖²`` in SQUARES."""
     forward, momentum, step = get(scalars, FORWARD), get(scalars, MOMENTUM), get(scalars, STEP)
     z_gain, v_gain = get(scalars, _Z_GAIN), get(scalars, _V_GAIN)
     v_squares = w_squares = zero(scalars)
@@ -116,13 +129,15 @@ def accelerate(state: State, log: Array, entry: int) -> bool:
         w_squares += abs2(direction)
         v_squares += abs2(following)
     put(scalars, SQUARES, v_squares)
-    put(scalars, _W_SQUARES, w_squares)
+    put(scalars, W_SQUARES, w_squares)
 
+
+@kernel
+def choose_momentum(table: Array) -> bool:
     arrived = True
     for lane in range(table.shape[1]):
         if table[FORWARD, lane] > 0.0:
             arrived &= _rotate(table, lane)
-    put(log, entry, get(scalars, RESIDUAL))
     return arrived
 
 
@@ -132,7 +147,7 @@ def _rotate(table: Array, lane: int) -> bool:
     alpha, rho = math.sqrt(table[SQUARES, lane]), table[RHO, lane]
     cosine, sine = table[_RHO_BAR, lane] / rho, table[_BETA, lane] / rho
     table[_RHO_BAR, lane] = -cosine * alpha
-    inverse = table[_W_SQUARES, lane] / (rho * rho)
+    inverse = table[W_SQUARES, lane] / (rho * rho)
     table[FROBENIUS, lane] += rho * rho + (sine * alpha) ** 2
     table[INVERSE_FROBENIUS, lane] += inverse
     table[SPECTRAL, lane] = max(table[SPECTRAL, lane], rho * rho)

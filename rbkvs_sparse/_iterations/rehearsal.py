@@ -29,4 +29,4 @@ def rehearse(schemes: Schemes, known: Known, horizon: int) -> Scheme:
     while solve.reason is None and not scheme.is_whole:
         solve.advance(FIRST_REVIEW)
         scheme = solve.scheme or scheme
-    return route.review(scheme, Outlook(solve.passes, 0.0, 0.0)) or scheme
+    return route.review(scheme, Outlook(solve.passes, 0.0, 0.0, A.least_norm)) or scheme

@@ -7,10 +7,9 @@ forecast costs a small multiple of the best choice at worst, as in the ski-renta
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._cholesky.base import Side
-from .._matrix import Matrix
 from .._projections.base import Minimises, Scheme
 from . import costs
 from .schemes import Schemes
@@ -22,8 +21,9 @@ FIRST_REVIEW, FIRST_REVIEW_IF_WHOLE, REVIEW_WORK = 6, 2, 25 * costs.CALL
 FORESIGHT = 16
 # Plain projections to expect for a solve with the whole block.
 WHOLE_PASSES = 1.5
-# The share of the simultaneous scheme's work that sweeps are expected to save.
-SWEEP_SAVING = 0.35
+# Sweeps are expected to take fewer passes than the simultaneous scheme by this many times the
+# ratio of the matrix's norm to a row's, but no more than the second figure.
+SWEEP_GAIN, LARGEST_SWEEP_GAIN = 1.5, 6.0
 # A residual that keeps this much of its size between reviews suggests an inconsistent system.
 PLATEAU = 0.97
 # The larger Gram matrix is considered within this ratio of sizes, on this share of the budget.
@@ -32,8 +32,6 @@ NEARLY_SQUARE, OTHER_SIDE_SHARE = 2.0, 0.25
 GUARDED_PATIENCE = 30
 # When a scheme is spent, its replacement may cost this many times the work so far, or this much.
 RESCUE_FACTOR, RESCUE_WORK = 8, 1e8
-# An operator is extracted unasked only if it has this many entries at most, zeros included.
-EXTRACTED_ENTRIES = 2**24
 
 
 class Known(NamedTuple):
@@ -53,6 +51,8 @@ class Outlook(NamedTuple):
     """Passes forecast."""
     fall: float
     """The residual, as a share of what it was at the last review."""
+    norm: float
+    """A lower bound on the 2-norm of the scheme's ``K``."""
 
 
 class Route(ABC):
@@ -133,17 +133,17 @@ class Cheapest(Route):
         # Past work counts, but not when the end is plainly nearer than that.
         work = max(remaining, min(self.spent, 2 * remaining))
         stake = work + (self._horizon - 1) * (self.spent + remaining)
-        if not self._has_entries(stake):
+        if not self._schemes.has_entries(stake):
             return None
         if whole := self._whole(stake / self._horizon, stake, scheme):
             return whole
 
-        m, n = self._schemes.system.shape
+        m, n = self._schemes.shape
         levelled = m > n and outlook.fall > PLATEAU
         if not scheme.is_plain:
             weighted = scheme.minimises is Minimises.WEIGHTED_RESIDUAL
             return self._schemes.simultaneous if weighted and levelled else None
-        return self._sweeps(scheme, stake, levelled)
+        return self._sweeps(stake, outlook, levelled)
 
     def instead_of(self, scheme: Scheme) -> Scheme | None:
         self._failed.append(scheme)
@@ -151,7 +151,7 @@ class Cheapest(Route):
         wanted = scheme.is_whole or plain in self._failed
         if (
             wanted
-            and self._has_entries(budget)
+            and self._schemes.has_entries(budget)
             and (whole := self._whole(math.inf, budget, scheme))
         ):
             return whole
@@ -160,30 +160,17 @@ class Cheapest(Route):
     def _rescue_budget(self) -> float:
         return max(RESCUE_WORK, RESCUE_FACTOR * self.spent)
 
-    def _has_entries(self, stake: float) -> bool:
-        """Whether the entries are there, or worth extracting."""
-        A: Any = self._schemes.system
-        if isinstance(A, Matrix):
-            return A.frobenius > 0.0
-        m, n = A.shape
-        if m * n > EXTRACTED_ENTRIES or A.extraction_products * costs.product(A) > stake:
-            return False
-        return self._schemes.once("extractable", self._try_extracting)
-
-    def _try_extracting(self) -> bool:
-        try:
-            return self._schemes.matrix.frobenius > 0.0
-        except ValueError:  # Past the memory limit: products will have to do.
-            return False
-
-    def _sweeps(self, plain: Scheme, stake: float, levelled: bool) -> Scheme | None:
-        schemes, A = self._schemes, self._schemes.matrix
-        if self._swept or costs.simultaneous_pass(A) > plain.cost:
-            return None
-        if SWEEP_SAVING * stake < costs.sweep_setup(A) * (1 + self._inconsistent):
-            return None
+    def _sweeps(self, stake: float, outlook: Outlook, levelled: bool) -> Scheme | None:
+        schemes = self._schemes
         # Two stages of sweeps seldom beat the simultaneous scheme, so neither is started.
-        if not self._independent and (self._inconsistent or levelled):
+        if self._swept or (not self._independent and (self._inconsistent or levelled)):
+            return None
+        setup = schemes.sweep_setup() * (1 + self._inconsistent)
+        if stake < setup:
+            return None
+        # A sweep evens out the rows and caps the largest singular value.
+        gain = SWEEP_GAIN * outlook.norm / schemes.typical_row_norm()
+        if (1 - schemes.sweep_handicap() / min(gain, LARGEST_SWEEP_GAIN)) * stake < setup:
             return None
         self._swept = True
         return schemes.column_sweeps(True) if self._independent else schemes.row_sweeps()
@@ -191,11 +178,11 @@ class Cheapest(Route):
     def _whole(self, per_solve: float, budget: float, current: Scheme) -> Scheme | None:
         """A whole block whose set-up and solves fit the budget."""
         schemes = self._schemes
-        m, n = schemes.system.shape
+        m, n = schemes.shape
         sides: list[Side] = ["rows", "columns"] if m <= n else ["columns", "rows"]
         if max(m, n) > NEARLY_SQUARE * min(m, n) and not current.is_whole:
             del sides[1]
-        floor = WHOLE_PASSES * costs.whole_pass(schemes.matrix, 0.0)
+        floor = WHOLE_PASSES * schemes.whole_floor()
         if floor >= per_solve:
             return None
         for side in sides:

@@ -1,11 +1,13 @@
 """The schemes of one system, each built when it is first wanted and then kept."""
 
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from .._cholesky import Gram, Plan
 from .._cholesky.base import Side
+from .._compile import Array, vector_kernel
 from .._matrix import Matrix
 from .._projections import whole
 from .._projections.base import Scheme
@@ -15,14 +17,22 @@ from .._projections.swept import ColumnSweeps, RowSweeps
 from .._system import System
 from . import costs
 
+# An operator is extracted unasked only if it has this many entries at most, zeros included.
+EXTRACTED_ENTRIES = 2**24
+
 Built = TypeVar("Built")
 
 
 class Schemes:
     """Threads may share it. What it returns never depends on what was asked before."""
 
-    def __init__(self, system: System, s: int, sampling: str, seed: int, workers: int) -> None:
-        self.system, self.s, self._sampling, self._seed = system, s, sampling, seed
+    parts = 1
+    """Workers that share a pass."""
+
+    def __init__(self, system: System, s: int, sampling: str, seed: int) -> None:
+        self.system, self.s, self.sampling, self.seed = system, s, sampling, seed
+        self.shape = system.shape
+        self._source: Any = system
         self._lock = threading.RLock()
         self._built: dict[Any, Any] = {}
         plain = FusedSimultaneous if isinstance(system, Matrix) else Simultaneous
@@ -39,19 +49,48 @@ class Schemes:
     @property
     def matrix(self) -> Matrix:
         """The entries. An operator's are extracted, or refused with a `ValueError`."""
-        system: Any = self.system
+        system = self._source
         return system if isinstance(system, Matrix) else self.once("matrix", lambda: system.entries)
 
     @property
     def built(self) -> list[Any]:
         return list(self._built.values())
 
+    def has_entries(self, budget: float) -> bool:
+        """Whether there are nonzero entries to work on, or such are worth extracting."""
+        A, (m, n) = self._source, self.shape
+        if isinstance(A, Matrix):
+            return A.frobenius > 0.0
+        if m * n > EXTRACTED_ENTRIES or A.extraction_products * costs.product(A) > budget:
+            return False
+        return self.once("extractable", self._try_extracting)
+
+    def sweep_setup(self) -> float:
+        return costs.sweep_setup(self.matrix) / self.parts
+
+    def sweep_handicap(self) -> float:
+        """How many times fewer passes sweeps must take to match the simultaneous scheme."""
+        return costs.sweep_pass(self.matrix, self.s) / (self.parts * self.simultaneous.cost)
+
+    def typical_row_norm(self) -> float:
+        """The harmonic mean, which short rows pull down as they slow the simultaneous scheme."""
+
+        def build() -> float:
+            count, total = _reciprocal_norms(self.matrix.row_norms2)
+            return count / total if count else math.inf
+
+        return self.once("typical row", build)
+
+    def whole_floor(self) -> float:
+        """The cost of a pass with the whole block, if its solves were free."""
+        return costs.whole_pass(self.matrix, 0.0)
+
     def sweep(self) -> Sweep:
-        return self.once("sweep", lambda: Sweep(self.matrix, self.s, self._sampling, self._seed))
+        return self.once("sweep", lambda: Sweep(self.matrix, self.s, self.sampling, self.seed))
 
     def row_sweeps(self) -> Scheme:
         def build() -> Scheme:
-            return RowSweeps(self.sweep(), self._sampling, costs.sweep_pass(self.matrix, self.s))
+            return RowSweeps(self.sweep(), self.sampling, costs.sweep_pass(self.matrix, self.s))
 
         return self.once("row sweeps", build)
 
@@ -61,12 +100,12 @@ class Schemes:
         def build() -> Scheme:
             B = self.matrix.adjoint()
             columns, cost = (
-                Sweep(B, self.s, self._sampling, self._seed),
+                Sweep(B, self.s, self.sampling, self.seed),
                 costs.sweep_pass(B, self.s),
             )
             del B  # So that no more than two copies are held at once.
             row_stage = None if independent else self.row_sweeps()
-            return ColumnSweeps(columns, self._sampling, cost, row_stage)
+            return ColumnSweeps(columns, self.sampling, cost, row_stage)
 
         return self.once("column sweeps", build)
 
@@ -86,5 +125,20 @@ class Schemes:
 
         return self.once((side, guarded), build)
 
+    def _try_extracting(self) -> bool:
+        try:
+            return self.matrix.frobenius > 0.0
+        except ValueError:  # Past the memory limit: products will have to do.
+            return False
+
     def _gram(self, side: Side) -> Gram:
         return self.once(side, lambda: Gram(self.matrix, side))
+
+
+@vector_kernel
+def _reciprocal_norms(norms2: Array) -> tuple[int, float]:
+    count, total = 0, 0.0
+    for i in range(len(norms2)):
+        count += norms2[i] > 0.0
+        total += 1.0 / math.sqrt(norms2[i]) if norms2[i] > 0.0 else 0.0
+    return count, total
