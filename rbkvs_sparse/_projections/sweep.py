@@ -16,6 +16,7 @@ from .._matrix import Matrix
 from .._rows import Rows, row_add, row_dot
 from .base import Weighting
 from .blocks import draw_blocks
+from .lookahead import CACHED_ENTRIES, look_ahead, prefetch
 
 
 class Sweep(Weighting):
@@ -39,8 +40,7 @@ class Sweep(Weighting):
 
     def relax(self, x: Array, b: Array, reverse: bool = False) -> None:
         """One sweep on ``B x = b``, in place."""
-        targets = self._whiten(b)
-        self._sweep(targets, x, reverse, gaps=targets)
+        _relax(self.arrays, self.blocks.order, self.blocks.scales, b, x, reverse, self.scratch(x))
 
     def relax_adjoint(self, y: Array, r: Array, reverse: bool = False) -> None:
         """The adjoint of `relax`, in place: a sweep over the columns of ``Bᴴ y = c``, in the
@@ -165,6 +165,34 @@ def sweep(arrays: Any, targets: Array, x: Array, reverse: bool, gaps: Array, wor
         _solve_upper(factors, first, size, work, 0)
         for k in range(size):
             row_add(rows, first + k, get(work, k), x)
+
+
+@kernel
+def _relax(
+    arrays: Any, order: Array, scales: Array, b: Array, x: Array, reverse: bool, work: Array
+) -> None:
+    """`sweep` for a smoother: it reads `b` as it is given, and keeps no gaps."""
+    rows, starts, factors = arrays
+    count = len(starts) - 1
+    for turn in range(count):
+        block = count - 1 - turn if reverse else turn
+        if len(x) + len(b) > CACHED_ENTRIES:
+            prefetch(b, get(order, look_ahead(arrays, block, reverse, x)))
+        first, end = int64(get(starts, block)), int64(get(starts, block + 1))
+        if end == first + 1:
+            row_add(rows, first, _gap(rows, order, scales, b, x, first), x)
+            continue
+        for i in range(first, end):
+            put(work, i - first, _gap(rows, order, scales, b, x, i))
+        _solve_lower(factors, first, end - first, work, 0)
+        _solve_upper(factors, first, end - first, work, 0)
+        for i in range(first, end):
+            row_add(rows, i, get(work, i - first), x)
+
+
+@inline
+def _gap(rows: Rows, order: Array, scales: Array, b: Array, x: Array, i: int) -> Any:
+    return get(scales, i) * get(b, get(order, i)) - row_dot(rows, i, x)
 
 
 @kernel

@@ -1,0 +1,63 @@
+"""Asking early for the memory that a sweep is about to need.
+
+A sweep takes its rows in random order, so the processor cannot guess which parts of ``x`` come
+next, and on a large matrix much of the time would go to waiting for them.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import int64, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from .._compile import Array, inline
+from .._lanes import get
+
+# Blocks of notice: enough to cover a trip to memory, and too few for the lines to be evicted.
+NOTICE = 64
+# Vectors with fewer entries between them stay in the cache, and asking would only cost time.
+CACHED_ENTRIES = 2**16
+# The indices are read for the notice itself, so they are asked for this many entries sooner.
+INDEX_LEAD = 512
+
+
+@intrinsic
+def prefetch(_: Any, x: Any, j: Any) -> Any:
+    """Start to load ``x[j]``. It is only a hint, so `j` may be out of range."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        array = context.make_array(x)(context, builder, args[0])
+        stride = builder.extract_value(array.strides, 0)
+        offset = builder.mul(context.cast(builder, args[1], j, types.intp), stride)
+        address = builder.gep(builder.bitcast(array.data, cgutils.voidptr_t), [offset])
+        flag = cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(hint, [address, flag(0), flag(3), flag(1)])  # To read, to keep, data.
+
+    return types.void(x, j), emit
+
+
+@inline
+def look_ahead(arrays: Any, block: int, reverse: bool, x: Array) -> int:
+    """Ask for what the block `NOTICE` turns later will touch, and return its first position."""
+    (indptr, indices, data), starts, factors = arrays
+    later = max(block - NOTICE, 0) if reverse else min(block + NOTICE, len(starts) - 2)
+    first = int64(get(starts, later))
+    # A single row has no factor. Asking for row 0 instead spares a mispredicted branch.
+    prefetch(factors, first * (int64(get(starts, later + 1)) - first > 1))
+    start, end = int64(get(indptr, first)), int64(get(indptr, first + 1))
+    prefetch(data, start)
+    _ask_for_columns(indices, start, end, reverse, x)
+    return first
+
+
+@inline
+def _ask_for_columns(indices: Array | None, start: int, end: int, reverse: bool, x: Array) -> None:
+    """Three columns stand for the row: neighbours share cache lines, within it and among rows."""
+    if indices is not None:
+        prefetch(x, get(indices, start))
+        prefetch(x, get(indices, (start + end) >> 1))
+        prefetch(x, get(indices, end - 1))
+        prefetch(indices, start - INDEX_LEAD if reverse else start + INDEX_LEAD)
