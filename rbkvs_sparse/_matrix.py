@@ -90,6 +90,14 @@ class Matrix(System):
         rows = indptr[start : stop + 1] - indptr[start], columns, data[entries]
         return Matrix(rows, (stop - start, self.shape[1]))
 
+    def keep_rows(self, count: int) -> "Matrix":
+        """A matrix of the same shape that is zero after the first `count` rows."""
+        indptr, indices, data = self.rows
+        end = indptr[count]
+        if indices is None:
+            return Matrix((indptr, None, np.pad(data[:end], (0, len(data) - end))), self.shape)
+        return Matrix((np.minimum(indptr, end), indices[:end], data[:end]), self.shape)
+
     def times(self, x: Array) -> Array:
         """``A @ x`` for a vector or panel, which must be complex if the matrix is."""
         out = np.empty((self.shape[0], *x.shape[1:]), x.dtype)

@@ -16,7 +16,7 @@ from ._inputs import (
     scaled_number,
 )
 from ._iterations.rehearsal import rehearse
-from ._iterations.route import Cheapest, Known, Route, SweepsOnly
+from ._iterations.route import Cheapest, Route, SweepsOnly
 from ._iterations.schemes import Schemes
 from ._matrix import Matrix
 from ._parallel.schemes import SplitSchemes, useful_parts
@@ -55,9 +55,12 @@ class Problem:
         self.workers, self.seed, self._horizon = check_workers(workers), draw_seed(rng), horizon
         self.A, self.exponent, self.single = checked
         self.damp = check_nonnegative(damp, "damp")
-        self.is_beside, self._known = False, Known(False, False)
+        self.is_beside = False
         system = self._damped(any_form) if self.damp else self.A
         self.schemes = Schemes(system, self.s or USUAL_S, self.sampling, self.seed)
+        if self.damp and not self.is_beside:
+            self.schemes.damp = self.damp
+            self.schemes.independent = self.damp >= INDEPENDENT_FROM * self.A.least_norm
         if self.s is not None:
             self._require_rank(self.s)
 
@@ -71,15 +74,13 @@ class Problem:
 
     def route(self, schemes: Schemes) -> Route:
         """A fresh route through the schemes, for one solve."""
-        known, horizon = self._known, self._horizon
+        horizon = self._horizon
         if self.s is not None:
-            return SweepsOnly(schemes, known)
+            return SweepsOnly(schemes)
         if horizon == 1:
-            return Cheapest(schemes, known, horizon, schemes.simultaneous)
-        opening = schemes.once(
-            ("opening", schemes.parts), lambda: rehearse(schemes, known, horizon)
-        )
-        return Cheapest(schemes, known, horizon, opening)
+            return Cheapest(schemes, horizon, schemes.simultaneous)
+        opening = schemes.once(("opening", schemes.parts), lambda: rehearse(schemes, horizon))
+        return Cheapest(schemes, horizon, opening)
 
     @property
     def entries(self) -> Matrix:
@@ -124,7 +125,6 @@ class Problem:
         if any_form and isinstance(A, Matrix) and m <= n and damp >= BESIDE_FROM * A.least_norm:
             self.is_beside = True
             return damping.beside(A, damp)
-        self._known = Known(True, independent=damp >= INDEPENDENT_FROM * A.least_norm)
         return damping.below(A, damp)
 
     def _require_rank(self, s: int) -> None:

@@ -24,6 +24,7 @@ ROUNDING_SHARE = 0.5
 SINGLE_EPS = float(np.finfo(np.float32).eps)
 
 _SMALL, _LARGE = 2.0**-SAFE_EXPONENT, 2.0**SAFE_EXPONENT
+_UNDERFLOW = 1e-290
 
 
 class Options(NamedTuple):
@@ -69,20 +70,23 @@ class Task:
         A = problem.A
         sizes = A.data_norms(b)
         self._exponent = exponent = _choose_exponent(problem, b, sizes, x0)
+        is_zero = [not size for size in sizes]
         if exponent:
             b = scaled(b, -exponent)
             sizes = A.data_norms(b)
         self._b, self._x0 = b, None if x0 is None else scaled(x0, problem.exponent - exponent)
 
         scales = sizes
-        if self._x0 is not None and (problem.damp or not all(sizes)):
+        if self._x0 is not None and (problem.damp or any(is_zero)):
             r = A.residual(b, self._x0)
             residuals = A.data_norms(r)
-            scales = [size or residual for size, residual in zip(sizes, residuals, strict=True)]
+            scales = np.where(is_zero, residuals, sizes).tolist()
             if problem.damp:
                 b, sizes = r, residuals
         atol = scaled_number(options.atol, -exponent)
         self._tolerances = tolerances = [max(options.rtol * scale, atol) for scale in scales]
+        if exponent and not is_zero[0] and scales[0] < _UNDERFLOW and not atol:
+            tolerances[0] = -1.0  # Beside A x0, b has lost its digits: no residual can be trusted.
         if is_single(dtype):
             tolerances = [(1 - ROUNDING_SHARE) * tolerance for tolerance in tolerances]
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._projections.base import Scheme
 from .._splitmix import probe_vector
 from .accelerated import Accelerated
-from .route import FIRST_REVIEW, Cheapest, Known, Outlook
+from .route import FIRST_REVIEW, Cheapest, Outlook
 from .schemes import Schemes
 from .stopping import Judge, Rule
 
@@ -18,12 +18,12 @@ PASSES = 8 * FIRST_REVIEW
 TOLERANCE = 1e-8
 
 
-def rehearse(schemes: Schemes, known: Known, horizon: int) -> Scheme:
+def rehearse(schemes: Schemes, horizon: int) -> Scheme:
     A = schemes.system
     b = A.times(probe_vector(A.shape[1], A.dtype))
     sizes = A.data_norms(b)
     judge = Judge(A, b, sizes, Rule([TOLERANCE * sizes[0]], TOLERANCE))
-    route = Cheapest(schemes, known, horizon, schemes.simultaneous)
+    route = Cheapest(schemes, horizon, schemes.simultaneous)
     solve = Accelerated(route, judge, judge.at_zero(np.zeros(A.shape[1], A.dtype)), PASSES)
     scheme = schemes.simultaneous
     while solve.reason is None and not scheme.is_whole:

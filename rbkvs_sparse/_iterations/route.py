@@ -17,8 +17,9 @@ from .schemes import Schemes
 # The first review waits for this many passes, so that a rate can be seen, and for enough work to
 # pay for the review itself. Plain projections tell more, so the whole block is reviewed sooner.
 FIRST_REVIEW, FIRST_REVIEW_IF_WHOLE, REVIEW_WORK = 6, 2, 25 * costs.CALL
-# A forecast is trusted up to this many times the passes that it rests on.
-FORESIGHT = 16
+# Slow convergence goes on slowing: a forecast beyond this many times the passes that it rests on
+# is stretched by the square of the excess. It is trusted up to the second multiple.
+STEADY_FORESIGHT, FORESIGHT = 5, 24
 # Plain projections to expect for a solve with the whole block.
 WHOLE_PASSES = 1.5
 # Sweeps are expected to take fewer passes than the simultaneous scheme by this many times the
@@ -32,14 +33,6 @@ NEARLY_SQUARE, OTHER_SIDE_SHARE = 2.0, 0.25
 GUARDED_PATIENCE = 30
 # When a scheme is spent, its replacement may cost this many times the work so far, or this much.
 RESCUE_FACTOR, RESCUE_WORK = 8, 1e8
-
-
-class Known(NamedTuple):
-    """What is known of a system before it is solved."""
-
-    inconsistent: bool
-    independent: bool
-    """Of its columns."""
 
 
 class Outlook(NamedTuple):
@@ -91,27 +84,25 @@ class OneScheme(Route):
 class SweepsOnly(Route):
     """For an explicit ``s``: rows first, and columns if the system proves inconsistent."""
 
-    def __init__(self, schemes: Schemes, known: Known) -> None:
+    def __init__(self, schemes: Schemes) -> None:
         self._schemes = schemes
-        self._inconsistent, self._independent = known
 
     def opening(self) -> Scheme:
-        if self._inconsistent:
-            return self._schemes.column_sweeps(self._independent)
-        return self._schemes.row_sweeps()
+        schemes = self._schemes
+        return schemes.column_sweeps() if schemes.damp else schemes.row_sweeps()
 
     def instead_of(self, scheme: Scheme) -> Scheme | None:
         if scheme.minimises is not Minimises.WEIGHTED_RESIDUAL:
             return None
-        return self._schemes.column_sweeps(self._independent)
+        return self._schemes.column_sweeps()
 
 
 class Cheapest(Route):
     """For ``s=None``. `horizon` is the number of solves over which a set-up should pay."""
 
-    def __init__(self, schemes: Schemes, known: Known, horizon: int, opening: Scheme) -> None:
+    def __init__(self, schemes: Schemes, horizon: int, opening: Scheme) -> None:
         self._schemes, self._horizon, self._opening = schemes, horizon, opening
-        self._inconsistent, self._independent = known
+        self._inconsistent, self._independent = schemes.damp > 0, schemes.independent
         self._failed: list[Scheme] = []
         self._swept = self._opening is not schemes.simultaneous and not self._opening.is_whole
 
@@ -129,7 +120,7 @@ class Cheapest(Route):
                 return None
             return self._whole(math.inf, self._rescue_budget(), scheme)
 
-        remaining = min(outlook.remaining, FORESIGHT * outlook.age) * scheme.cost
+        remaining = _expected_passes(outlook) * scheme.cost
         # Past work counts, but not when the end is plainly nearer than that.
         work = max(remaining, min(self.spent, 2 * remaining))
         stake = work + (self._horizon - 1) * (self.spent + remaining)
@@ -173,7 +164,7 @@ class Cheapest(Route):
         if (1 - schemes.sweep_handicap() / min(gain, LARGEST_SWEEP_GAIN)) * stake < setup:
             return None
         self._swept = True
-        return schemes.column_sweeps(True) if self._independent else schemes.row_sweeps()
+        return schemes.column_sweeps() if self._independent else schemes.row_sweeps()
 
     def _whole(self, per_solve: float, budget: float, current: Scheme) -> Scheme | None:
         """A whole block whose set-up and solves fit the budget."""
@@ -202,3 +193,10 @@ class Cheapest(Route):
                             return whole
             budget *= OTHER_SIDE_SHARE
         return None
+
+
+def _expected_passes(outlook: Outlook) -> float:
+    most = FORESIGHT * outlook.age
+    passes = min(outlook.remaining, most)
+    excess = passes / (STEADY_FORESIGHT * max(outlook.age, 1))
+    return min(passes * max(excess, 1.0) ** 2, most)

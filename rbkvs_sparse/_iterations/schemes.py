@@ -28,6 +28,11 @@ class Schemes:
 
     parts = 1
     """Workers that share a pass."""
+    damp = 0.0
+    """If not zero, the system ends in the rows of ``damp·I``, which make it inconsistent. The
+    answer lies in the row space of the others, and so must every correction."""
+    independent = False
+    """Whether the columns are known to be independent, with a margin."""
 
     def __init__(self, system: System, s: int, sampling: str, seed: int) -> None:
         self.system, self.s, self.sampling, self.seed = system, s, sampling, seed
@@ -85,8 +90,14 @@ class Schemes:
         """The cost of a pass with the whole block, if its solves were free."""
         return costs.whole_pass(self.matrix, 0.0)
 
+    @property
+    def undamped(self) -> Matrix:
+        """The matrix with zeros in its damping rows."""
+        A = self.matrix
+        return A.keep_rows(A.shape[0] - A.shape[1]) if self.damp else A
+
     def sweep(self) -> Sweep:
-        return self.once("sweep", lambda: Sweep(self.matrix, self.s, self.sampling, self.seed))
+        return self.once("sweep", lambda: Sweep(self.undamped, self.s, self.sampling, self.seed))
 
     def row_sweeps(self) -> Scheme:
         def build() -> Scheme:
@@ -94,7 +105,7 @@ class Schemes:
 
         return self.once("row sweeps", build)
 
-    def column_sweeps(self, independent: bool) -> Scheme:
+    def column_sweeps(self) -> Scheme:
         """Unless the columns are known to be independent, a row stage comes with them."""
 
         def build() -> Scheme:
@@ -104,7 +115,7 @@ class Schemes:
                 costs.sweep_pass(B, self.s),
             )
             del B  # So that no more than two copies are held at once.
-            row_stage = None if independent else self.row_sweeps()
+            row_stage = None if self.independent else self.row_sweeps()
             return ColumnSweeps(columns, self.sampling, cost, row_stage)
 
         return self.once("column sweeps", build)
@@ -119,9 +130,15 @@ class Schemes:
 
     def whole(self, side: Side, guarded: bool, plan: Plan) -> Scheme | None:
         def build() -> Scheme | None:
-            A, form = self.matrix, whole.guarded if guarded else whole.direct
-            cost = costs.whole_pass(A, plan.solve_cost) * (1 + guarded)
-            return form(A, side, plan, self._gram(side).diagonal, cost)
+            A, diagonal = self.matrix, self._gram(side).diagonal
+            cost = costs.whole_pass(A, plan.solve_cost)
+            if guarded:
+                return whole.guarded(A, side, plan, diagonal, 2 * cost, self.damp)
+            scheme = whole.direct(A, side, plan, diagonal, cost)
+            if scheme is None or side == "rows" or self.independent:
+                return scheme
+            independent = whole.has_independent_columns(self.undamped, scheme, diagonal)
+            return scheme if independent else None
 
         return self.once((side, guarded), build)
 

@@ -35,20 +35,21 @@ class SplitSchemes(Schemes):
 
     def row_sweeps(self) -> Scheme:
         def build() -> Scheme:
-            rows = SplitSweep(self.system, self.s, self.sampling, self.seed)
+            A = Split(self.undamped, self.parts, self.system.team) if self.damp else self.system
+            rows = SplitSweep(A, self.s, self.sampling, self.seed)
             cost = costs.sweep_pass(self.matrix, self.s) / self.parts
             return SplitRowSweeps(rows, self._name("row"), cost)
 
         return self.once("split row sweeps", build)
 
-    def column_sweeps(self, independent: bool) -> Scheme:
+    def column_sweeps(self) -> Scheme:
         def build() -> Scheme:
             B = Split(self.matrix.adjoint(), self.parts, self.system.team)
             columns = SplitSweep(B, self.s, self.sampling, self.seed)
             cost = costs.sweep_pass(B.matrix, self.s) / self.parts
             scheme = ByColumns(columns, self._name("column"), cost)
             scheme.steps, scheme.nbytes = 2 * columns.steps, columns.nbytes + B.matrix.nbytes
-            scheme.row_stage = None if independent else self.row_sweeps()
+            scheme.row_stage = None if self.independent else self.row_sweeps()
             return scheme
 
         return self.once("split column sweeps", build)

@@ -19,6 +19,9 @@ from .base import ByColumns, ByRows, Minimises, Scheme, Weighting
 # Shifts, relative to each diagonal entry (direct) or to the largest (guarded). A smaller one
 # takes fewer passes, but may meet a negative pivot, and amplifies rounding in the null space.
 DIRECT_SHIFT, GUARDED_SHIFT = 3e-14, 1e-11
+# Damping lets rounding into the null space again, by eps·damp² / (damp² + shift)². The shift is
+# raised to keep that below eps / DAMPED_SHIFT².
+DAMPED_SHIFT = 1e-4
 # After a negative pivot the shift grows by this factor, this many times at most.
 SHIFT_GROWTH, RETRIES = 100.0, 3
 # The guarded forms have rounding errors of eps / GUARDED_SHIFT, so a run stops a little above.
@@ -73,7 +76,7 @@ class PseudoInverse(Whitening):
 
 
 def direct(A: Matrix, side: str, plan: Plan, diagonal: Array, cost: float) -> Scheme | None:
-    """None if the factorization fails, or if the columns are wanted and are dependent."""
+    """None if the factorization fails."""
     shift = DIRECT_SHIFT * diagonal
     if not diagonal.all():
         shift[diagonal == 0] = diagonal.max()
@@ -82,13 +85,16 @@ def direct(A: Matrix, side: str, plan: Plan, diagonal: Array, cost: float) -> Sc
     name = f"whole block ({plan.kind} Cholesky, {side})"
     if side == "rows":
         return _finish(ByRows(Whitening(A, factor), name, cost), factor)
-    scheme = _finish(ByColumns(Whitening(Adjoint(A), factor), name, cost), factor)
-    return scheme if _has_independent_columns(A, scheme, diagonal) else None
+    return _finish(ByColumns(Whitening(Adjoint(A), factor), name, cost), factor)
 
 
-def guarded(A: Matrix, side: str, plan: Plan, diagonal: Array, cost: float) -> Scheme | None:
-    """None if the factorization fails."""
-    if (factor := _factor(plan, np.full(len(diagonal), GUARDED_SHIFT * diagonal.max()))) is None:
+def guarded(
+    A: Matrix, side: str, plan: Plan, diagonal: Array, cost: float, damp: float
+) -> Scheme | None:
+    """None if the factorization fails. `damp` is that of any damping rows in ``A``."""
+    peak = diagonal.max()
+    shift = max(GUARDED_SHIFT * peak, damp * (DAMPED_SHIFT * peak**0.5 - damp))
+    if (factor := _factor(plan, np.full(len(diagonal), shift))) is None:
         return None
     name = f"whole block ({plan.kind} Cholesky, {side}, guarded)"
     scheme: Scheme
@@ -114,8 +120,8 @@ def _factor(plan: Plan, shift: Array) -> Factor | None:
     return None
 
 
-def _has_independent_columns(A: Matrix, scheme: Scheme, diagonal: Array) -> bool:
-    """Zero columns do not count: no correction has an entry there."""
+def has_independent_columns(A: Matrix, scheme: Scheme, diagonal: Array) -> bool:
+    """Judged by a direct scheme. Zero columns do not count: no correction has an entry there."""
     e = probe_vector(A.shape[1], A.dtype) * (diagonal > 0)
     for attempt in range(PROBE_ROUNDS):
         image, length = A.times(e), norm(e)
