@@ -128,8 +128,9 @@ class Task:
         residuals = residuals if x.ndim == 2 else [residuals]
         if out is not x or problem.damp:
             out, reasons, residuals = self._reconsider(x, out, reasons)
-            if not problem.damp:
-                history[-1] = residuals if x.ndim == 2 else residuals[0]
+        if not problem.damp:
+            history[-1] = residuals if x.ndim == 2 else residuals[0]
+        if self._exponent:
             history = scaled_number(history, self._exponent)
             residuals = [scaled_number(residual, self._exponent) for residual in residuals]
         method, passes, steps = iteration.method, iteration.passes, iteration.steps

@@ -271,6 +271,8 @@ class Accelerated(Iteration):
             known = scheme.is_plain and point.gradients is None
             gradient = residual * ratio if known else judge.gradient(point, lane)
             level = max(judge.gradient_shortfall(point, lane, gradient), scheme.depth)
+            if margin * level >= 1.0:
+                krylov.halt(lane)
             fall, level = beyond * min(margin * fall, 1.0), beyond * min(margin * level, 1.0)
             if kind is Minimises.RESIDUAL:
                 krylov.aim(lane, residual * fall, ratio * level)
@@ -279,7 +281,7 @@ class Accelerated(Iteration):
         arrived = all(map(krylov.is_exhausted, self._open))
         if len(self._open) < len(residuals):
             for lane in set(range(len(residuals))).difference(self._open):
-                krylov.aim(lane, math.inf, math.inf)
+                krylov.halt(lane)
         if kind is Minimises.ERROR:
             return arrived, None
         return arrived, [a / (b or 1.0) for a, b in zip(point.residuals, residuals, strict=True)]

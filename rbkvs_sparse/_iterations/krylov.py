@@ -25,6 +25,7 @@ from .._lanes import abs2, get, put, zero
     INVERSE_SPECTRAL,  # and ‖K⁺‖₂².
     RESIDUAL_GOAL,
     RATIO_GOAL,
+    PRECISION,  # of a product with K, if it is worse than LEAST_RATIO
     FORWARD,  # 1 / alpha, or 0 once the lane is exhausted
     KEEP,  # alpha / beta
     SQUARES,
@@ -37,11 +38,14 @@ from .._lanes import abs2, get, put, zero
     _Z_GAIN,
     _V_GAIN,
     _FIELDS,
-) = range(20)
+) = range(21)
 
 # A lane this far past its goal stops moving while it waits for the others. Going on would in the
 # end amplify rounding errors; stopping sooner would force a restart when the goal is revised.
 OVERSHOOT = 1e-3
+# So does a lane whose ratio is this small a share of ‖K‖. Were K singular, the next thing that it
+# would do is divide by a singular value made of rounding.
+LEAST_RATIO = 1e-13
 
 # The table, the same as a vector or panel, and the vectors u, v, z, w and y.
 State = tuple[Array, Array, Array, Array, Array, Array, Array]
@@ -65,6 +69,9 @@ class Krylov:
     def aim(self, lane: int, residual: float, ratio: float) -> None:
         self.table[RESIDUAL_GOAL, lane] = residual
         self.table[RATIO_GOAL, lane] = ratio
+
+    def halt(self, lane: int) -> None:
+        self.table[[FORWARD, KEEP, MOMENTUM], lane] = 0.0
 
     def is_exhausted(self, lane: int) -> bool:
         return not self.table[FORWARD, lane]
@@ -155,7 +162,9 @@ def _rotate(table: Array, lane: int) -> bool:
     table[RESIDUAL, lane] = residual = sine * table[RESIDUAL, lane]
     table[RATIO, lane] = ratio = abs(cosine) * alpha
     residual_goal, ratio_goal = table[RESIDUAL_GOAL, lane], table[RATIO_GOAL, lane]
-    moving = residual > OVERSHOOT * residual_goal and OVERSHOOT * ratio_goal < ratio < math.inf
+    least = max(LEAST_RATIO, table[PRECISION, lane]) * math.sqrt(table[SPECTRAL, lane])
+    least = max(least, OVERSHOOT * ratio_goal)
+    moving = residual > OVERSHOOT * residual_goal and least < ratio < math.inf
     table[FORWARD, lane] = 1.0 / alpha if moving else 0.0
     table[KEEP, lane] = alpha * table[_Z_GAIN, lane] if moving else 0.0
     table[MOMENTUM, lane] = sine * alpha / rho if moving else 0.0

@@ -18,8 +18,11 @@ from .schemes import Schemes
 # pay for the review itself. Plain projections tell more, so the whole block is reviewed sooner.
 FIRST_REVIEW, FIRST_REVIEW_IF_WHOLE, REVIEW_WORK = 6, 2, 25 * costs.CALL
 # Slow convergence goes on slowing: a forecast beyond this many times the passes that it rests on
-# is stretched by the square of the excess. It is trusted up to the second multiple.
-STEADY_FORESIGHT, FORESIGHT = 5, 24
+# is stretched by the square of the excess.
+STEADY_FORESIGHT = 5
+# A forecast is trusted up to this many passes, and this many more for each that it rests on.
+# More trust reaches the whole block sooner, and loses more when the solve would soon have ended.
+TRUSTED_PASSES, FORESIGHT = 140, 3
 # Plain projections to expect for a solve with the whole block.
 WHOLE_PASSES = 1.5
 # Sweeps are expected to take fewer passes than the simultaneous scheme by this many times the
@@ -196,7 +199,7 @@ class Cheapest(Route):
 
 
 def _expected_passes(outlook: Outlook) -> float:
-    most = FORESIGHT * outlook.age
+    most = TRUSTED_PASSES + FORESIGHT * outlook.age
     passes = min(outlook.remaining, most)
     excess = passes / (STEADY_FORESIGHT * max(outlook.age, 1))
     return min(passes * max(excess, 1.0) ** 2, most)

@@ -109,12 +109,8 @@ class Schemes:
         """Unless the columns are known to be independent, a row stage comes with them."""
 
         def build() -> Scheme:
-            B = self.matrix.adjoint()
-            columns, cost = (
-                Sweep(B, self.s, self.sampling, self.seed),
-                costs.sweep_pass(B, self.s),
-            )
-            del B  # So that no more than two copies are held at once.
+            columns = Sweep(self.matrix, self.s, self.sampling, self.seed, adjoint=True)
+            cost = costs.sweep_pass(self.matrix, self.s)
             row_stage = None if self.independent else self.row_sweeps()
             return ColumnSweeps(columns, self.sampling, cost, row_stage)
 

@@ -149,13 +149,16 @@ def _draw(
         base, first = windows[progress[0] - 1] * window, progress[1]
 
         size, restarts, refusals, best_row, best_pivot = 0, 0, 0, 0, 0.0
+        total = tree[1]
         while size < s and tree[1] > 0.0:
             settle = refusals == CANDIDATES
             fraction = 0.0 if rule == _CYCLIC else uniform(state)
             row = best_row if settle else base + _pick_leaf(tree, fraction)
             pivot = _append(rows, norms2, row, first, size, out)
             final = settle or rule != _VOLUME
-            if pivot > DEPENDENT and (final or pivot == 1.0 or pivot > uniform(state)):
+            # The law is that of draws with replacement, in which a repeated row is refused.
+            chance = pivot * tree[1] / total if restarts < RESTARTS else pivot
+            if pivot > DEPENDENT and (final or size == 0 or chance > uniform(state)):
                 _set_weight(tree, row - base, 0.0)
                 size, refusals = size + 1, 0
             elif final:

@@ -16,6 +16,7 @@ from .._matrix import Matrix
 from .._rows import Rows, row_add, row_dot
 from .base import Weighting
 from .blocks import draw_blocks
+from .copies import copy_columns, copy_rows
 from .lookahead import CACHED_ENTRIES, look_ahead, prefetch
 
 
@@ -25,13 +26,16 @@ class Sweep(Weighting):
     Every method takes contiguous vectors or panels, which are complex if ``B`` is.
     """
 
-    def __init__(self, matrix: Matrix, s: int, sampling: str, seed: int) -> None:
-        self.shape = matrix.shape
+    def __init__(
+        self, matrix: Matrix, s: int, sampling: str, seed: int, adjoint: bool = False
+    ) -> None:
+        """With `adjoint`, ``B = matrixᴴ``, and only one copy of it exists at a time."""
+        self.shape = matrix.shape[::-1] if adjoint else matrix.shape
         self.s = s
-        self.blocks = draw_blocks(matrix, s, sampling, seed)
+        self.blocks = draw_blocks(matrix.adjoint() if adjoint else matrix, s, sampling, seed)
         self.size = len(self.blocks.order)
         self.steps = -(-self.size // s)
-        self.rows = _reordered(matrix, self.blocks.order, self.blocks.scales)
+        self.rows = (copy_columns if adjoint else copy_rows)(matrix, *self.blocks[:2])
         self.arrays = (self.rows, self.blocks.starts, self.blocks.factors)
 
     @property
@@ -83,38 +87,6 @@ class Sweep(Weighting):
         out = np.zeros((self.shape[0], *gaps.shape[1:]), gaps.dtype)
         _unwhiten(*self.blocks, gaps, out)
         return out
-
-
-def _reordered(matrix: Matrix, order: Array, scales: Array) -> Rows:
-    indptr, indices, data = matrix.rows
-    if indices is None:
-        copy = matrix.to_scipy()[order]
-        copy *= scales[:, None]
-        return Matrix.from_dense(copy).rows
-    out = np.zeros(len(order) + 1, indptr.dtype), np.empty_like(indices), np.empty_like(data)
-    _copy_rows(indptr, indices, data, order, scales, *out)
-    return out
-
-
-@kernel
-def _copy_rows(
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    order: Array,
-    scales: Array,
-    new_indptr: Array,
-    new_indices: Array,
-    new_data: Array,
-) -> None:
-    q = 0
-    for k in range(len(order)):
-        i, scale = get(order, k), get(scales, k)
-        for p in range(get(indptr, i), get(indptr, i + 1)):
-            put(new_indices, q, get(indices, p))
-            put(new_data, q, scale * get(data, p))
-            q += 1
-        put(new_indptr, k + 1, q)
 
 
 @inline

@@ -1,0 +1,91 @@
+"""The scheme that the solver chooses follows from properties of the matrix."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+from systems import gaussian
+
+from rbkvs_sparse import factorize, gallery, rbkvs
+
+
+def expander(rng, m, n):
+    """Well-conditioned, with a Gram matrix that fills in completely."""
+    return sparse.random_array(
+        (m, n), density=10 / n, rng=rng, format="csr", data_sampler=rng.standard_normal
+    )
+
+
+def solve(A, rng, **options):
+    b = A @ gaussian(rng, A.shape[1])
+    result = rbkvs(A, b, rtol=1e-8, rng=0, **options)
+    assert result.reason == "converged"
+    assert np.linalg.norm(b - A @ result.x) <= 1e-8 * np.linalg.norm(b)
+    return result
+
+
+def test_an_easy_system_pays_for_no_set_up(rng):
+    A = sparse.eye_array(5000, format="csr") + 0.02 * expander(rng, 5000, 5000)
+    assert solve(A, rng).method == "accelerated: simultaneous (CGLS)"
+
+
+def test_a_hard_system_with_little_fill_gets_the_whole_block(rng):
+    result = solve(gallery.poisson(40), rng)
+    assert "whole block (sparse Cholesky, rows)" in result.method
+    assert result.iterations < 40
+
+
+def test_uneven_rows_with_heavy_fill_get_sweeps(rng):
+    A = sparse.diags_array(np.logspace(0, 5, 4000)) @ expander(rng, 4000, 12_000)
+    result = solve(sparse.csr_array(A), rng)
+    assert result.method.endswith("row sweeps (s=2, volume)")
+    assert result.iterations < 60
+
+
+def test_the_memory_limit_rules_out_the_whole_block(rng, monkeypatch):
+    monkeypatch.setenv("RBKVS_MEMORY_LIMIT", "60000")
+    assert "whole" not in solve(gallery.poisson(30), rng).method
+
+
+def test_a_factorization_opens_with_the_whole_block(rng):
+    A = gallery.poisson(40)
+    result = factorize(A, rng=0).solve(gaussian(rng, 1600), rtol=1e-8)
+    assert result.method == "accelerated: whole block (sparse Cholesky, rows)"
+    assert result.iterations <= 2
+
+
+def test_a_result_does_not_depend_on_earlier_solves(rng):
+    A = expander(rng, 900, 300)
+    A = sparse.csr_array(sparse.hstack([A, A[:, :5]]))
+    bs = [A @ gaussian(rng, 305), gaussian(rng, 900), np.zeros(900)]
+    used = factorize(A, rng=4)
+    for b in bs + bs[::-1]:
+        fresh, again = factorize(A, rng=4).solve(b, rtol=1e-12), used.solve(b, rtol=1e-12)
+        assert fresh.method == again.method
+        assert np.array_equal(fresh.x, again.x)
+
+
+def test_a_large_operator_is_solved_from_products_alone(rng):
+    n, calls = 200_000, []
+    weights = 1 + rng.random(n)
+
+    def product(x):
+        calls.append(1)
+        return weights * x
+
+    b = gaussian(rng, n)
+    x, info = rbkvs(LinearOperator((n, n), product, product, dtype=float), b, rtol=1e-10)
+    assert info == 0
+    assert x == pytest.approx(b / weights, abs=1e-8)
+    assert len(calls) < 100
+
+
+def test_a_small_hard_operator_is_extracted(rng):
+    A = gallery.poisson(12)
+    operator = LinearOperator(A.shape, A.dot, A.dot, dtype=float)
+    assert "whole block" in solve(operator, rng).method
+
+
+@pytest.mark.parametrize("name", ["pds-100", "shar_te2-b2", "lp_nug20"])
+def test_matrices_that_fill_in_badly_are_not_factored(collection, rng, name):
+    assert "whole" not in solve(sparse.csr_array(collection(name), dtype=float), rng).method

@@ -1,0 +1,139 @@
+"""Each projection scheme, and the iteration over them, against a few lines of dense NumPy."""
+
+import itertools
+import tracemalloc
+from collections import Counter
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+from systems import gaussian, relative_error, with_spectrum
+
+from rbkvs_sparse import factorize, gallery, rbkvs
+from rbkvs_sparse._projections.blocks import draw_blocks
+from rbkvs_sparse._projections.sweep import Sweep
+from rbkvs_sparse._read_matrix import read_matrix
+
+
+def checked(A):
+    return read_matrix(sparse.csr_array(A), copy=False).matrix
+
+
+def blocks_of(sweep):
+    order, _, starts, _ = sweep.blocks
+    return [order[first:end] for first, end in itertools.pairwise(starts)]
+
+
+def project_in_turn(A, blocks, x, b):
+    for S in blocks:
+        x = x + np.linalg.pinv(A[S]) @ (b[S] - A[S] @ x)
+    return x
+
+
+def iterates(*args, **options):
+    seen = []
+    return rbkvs(*args, callback=seen.append, **options), seen
+
+
+@pytest.fixture
+def awkward(rng):
+    """Zero, repeated and badly scaled rows."""
+    A = gaussian(rng, (30, 12)) * (rng.random((30, 12)) < 0.4) * np.logspace(-3, 3, 30)[:, None]
+    A[4], A[9] = 0, 2 * A[8]
+    return A
+
+
+@pytest.mark.parametrize("sampling", ["volume", "partition", "norm", "cyclic"])
+@pytest.mark.parametrize("s", [1, 2, 5])
+def test_a_sweep_projects_on_every_nonzero_row_once(rng, awkward, s, sampling):
+    sweep = Sweep(checked(awkward), s, sampling, 1)
+    blocks = blocks_of(sweep)
+    assert sorted(np.concatenate(blocks)) == np.flatnonzero(awkward.any(axis=1)).tolist()
+    assert max(map(len, blocks)) == s
+    b, start = awkward @ gaussian(rng, 12), gaussian(rng, 12)
+    for reverse in False, True:
+        x = start.copy()
+        sweep.relax(x, b, reverse)
+        assert x == pytest.approx(project_in_turn(awkward, blocks[:: 1 - 2 * reverse], start, b))
+
+
+@pytest.mark.parametrize("s", [2, 3])
+def test_the_first_block_of_a_sweep_follows_the_volume_law(rng, s):
+    A = gaussian(rng, (6, 5)) * [[1], [2], [1], [0.5], [1], [1]]
+    A[5] = -A[4]
+    matrix, draws = checked(A), 4000
+    firsts = (draw_blocks(matrix, s, "volume", seed).order[:s] for seed in range(draws))
+    counts = Counter(tuple(sorted(block.tolist())) for block in firsts)
+    subsets = list(itertools.combinations(range(6), s))
+    volumes = np.array([abs(np.linalg.det(A[list(S)] @ A[list(S)].T)) for S in subsets])
+    expected = draws * volumes / volumes.sum()
+    assert np.all(abs([counts[S] for S in subsets] - expected) <= 4.5 * np.sqrt(expected) + 1e-6)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_accelerated_sweeps_are_conjugate_gradients_on_the_symmetric_sweep(rng, is_complex):
+    A = with_spectrum(rng, (20, 30), 20, 30, is_complex).toarray()
+    b = gaussian(rng, 20, is_complex)
+    blocks = blocks_of(Sweep(checked(A), 3, "volume", 7))
+    there_and_back = blocks + blocks[::-1]
+    x = np.zeros(30, A.dtype)
+    r = p = project_in_turn(A, there_and_back, x, b)
+    for xk in iterates(sparse.csr_array(A), b, s=3, maxiter=5, rng=7)[1]:
+        q = p - project_in_turn(A, there_and_back, p, 0 * b)
+        step = np.vdot(r, r) / np.vdot(p, q)
+        x, following = x + step * p, r - step * q
+        r, p = following, following + np.vdot(following, following) / np.vdot(r, r) * p
+        assert relative_error(xk, x) < 1e-10
+    assert np.linalg.norm(x) > 0
+
+
+def test_the_simultaneous_scheme_has_the_iterates_of_lsqr(rng):
+    A, b = with_spectrum(rng, (40, 25), 25, 10), gaussian(rng, 40)
+    result, seen = iterates(A, b, maxiter=5)
+    assert result.method == "accelerated: simultaneous (CGLS)"
+    assert len(seen) == result.iterations == result.steps == 5
+    for k, xk in enumerate(seen, 1):
+        assert relative_error(xk, lsqr(A, b, iter_lim=k)[0]) < 1e-12
+        assert result.residual_history[k] == pytest.approx(np.linalg.norm(b - A @ xk))
+
+
+@pytest.mark.parametrize("columns", [(), (5,)], ids=["vector", "panel"])
+@pytest.mark.parametrize("s", [None, 2])
+def test_a_callback_changes_nothing_as_the_schemes_change(rng, s, columns):
+    A, b = with_spectrum(rng, (60, 30), 22, 1e3), gaussian(rng, (60, *columns))
+    alone = rbkvs(A, b, s=s, rng=3)
+    watched, seen = iterates(A, b, s=s, rng=3)
+    assert ", then " in alone.method
+    assert np.array_equal(alone.x, watched.x)
+    assert np.array_equal(alone.residual_history, watched.residual_history)
+    assert len(seen) == alone.iterations
+    assert np.array_equal(seen[-1], alone.x)
+
+
+@pytest.mark.parametrize("noise", [0, 1], ids=["rows", "rows and columns"])
+def test_sweeps_hold_two_copies_of_the_matrix_at_most(rng, noise):
+    m, n = 6000, 2000
+    A = sparse.random_array((m, n), density=0.02, rng=rng, format="csr")
+    b = A @ gaussian(rng, n) + noise * gaussian(rng, m)
+    rbkvs(A, b, s=2, rng=0)  # Compiling takes memory too.
+    tracemalloc.start()
+    try:
+        result = rbkvs(A, b, s=2, rng=0)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert result.info == 0
+    assert ("column" in result.method) == bool(noise)
+    assert peak < (1 + noise) * 12 * A.nnz + 25 * 8 * (m + n)
+
+
+def test_the_repr_tells_the_sampler_and_what_is_held():
+    F = factorize(gallery.poisson(20), rng=0)
+    before = repr(F)
+    F.solve(np.ones(400))
+    assert "400x400" in before
+    assert "s=2 (exact)" in before
+    assert "whole block" not in before
+    assert "whole block" in repr(F)
+    assert repr(F).endswith("KiB>")
