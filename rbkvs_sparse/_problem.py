@@ -69,7 +69,7 @@ class Problem:
         serial = self.schemes
         if tasks >= self.workers or not isinstance(serial.system, Matrix):
             return serial
-        parts = useful_parts(serial, self.workers)
+        parts = useful_parts(serial.simultaneous.cost, self.workers)
         return serial.once("split", lambda: SplitSchemes(serial, parts)) if parts > 1 else serial
 
     def route(self, schemes: Schemes) -> Route:

@@ -1,6 +1,6 @@
 """The accelerated mode: one iteration over whichever scheme the cost model offers.
 
-It is iterative refinement. A *round* runs `Krylov` on ``A dx = r`` until its estimates promise an
+It is iterative refinement. A `Round` runs on ``A dx = r`` until its estimates promise an
 answer, and the recomputed residual then settles the matter. When the estimates have drifted from
 the truth, a new round starts; when a round has gained nothing, the scheme is spent.
 
@@ -19,8 +19,10 @@ from .._compile import Array
 from .._projections.base import Minimises, Scheme
 from .._result import Reason
 from .base import INTERRUPT_WORK, Iteration
-from .krylov import RATIO_GOAL, RESIDUAL_GOAL, SPECTRAL, Krylov
-from .route import Outlook, Route
+from .krylov import Krylov
+from .ledger import Ledger
+from .round import Round
+from .route import Route
 from .stopping import Judge, Point
 
 # Each review comes this many times later than the last. Closer ones react sooner and cost more.
@@ -36,8 +38,6 @@ COLUMN_MARGIN = 0.25
 # On an inconsistent system the weighted whole block amplifies rounding in the null space, in
 # proportion to the residual that remains. Its iterate is kept only if that fell this far.
 TRUSTED_FALL = 1e-6
-# The gradient ratio at which a row stage has nothing left but rounding to work on.
-ROW_STAGE_RATIO = 1e-11
 
 
 class Outcome(Enum):
@@ -51,68 +51,72 @@ Pausing = Generator[None, None, Value]
 
 
 class Accelerated(Iteration):
-    """A solve for a vector or a panel. The lanes of a panel move together, and finish apart."""
+    """A solve for a vector or a panel."""
+
+    scheme: Scheme | None = None
+    """The latest to run."""
+    plain_table: Array | None = None
+    """The scalars of the first round with ``K = A``, which hold estimates of its norms."""
+    _round: Round | None = None
+    _limit = 0
 
     def __init__(self, route: Route, judge: Judge, start: Point, maxiter: int) -> None:
         self._route, self._judge, self._maxiter = route, judge, maxiter
-        self._point = self._best = start
-        self._open = list(range(len(start.residuals)))
-        self._answer: Array | None = None
-        self._reasons = [Reason.MAXITER] * len(self._open)
-        self._residuals = list(start.residuals)
+        self._point, self._ledger = start, Ledger(judge, start)
+        self._is_panel = start.x.ndim == 2
         self._names: list[str] = []
-        self._limit, self._margin = 0, 1.0
-        self.history = [self._entry(start)]
-        self.scheme: Scheme | None = None
-        self.krylov: Krylov | None = None
-        """The round in progress. It started from `_anchor`."""
-        self.plain_table: Array | None = None
-        """The scalars of the first round with ``K = A``, which hold estimates of its norms."""
-        self._anchor = start.x
+        self.history = [start.residuals if self._is_panel else start.residuals[0]]
         self._logic = self._solve()
-        if not self._settle(thorough=start.lengths is None) and not maxiter:
+        # The caller's own start may be a least-squares solution already. Zero seldom is.
+        if self._ledger.settle(start, thorough=start.lengths is None):
+            self._end()
+        elif not maxiter:
             self.stop(Reason.MAXITER)
 
     @property
     def method(self) -> str:  # type: ignore[override]
         return "accelerated: " + (", then ".join(self._names) or "no pass needed")
 
+    @property
+    def krylov(self) -> Krylov | None:
+        """The state of the round in progress."""
+        return self._round.krylov if self._round else None
+
     def advance(self, passes: int) -> None:
         if self.reason is None:
             self._limit = min(self.passes + passes, self._maxiter)
             next(self._logic, None)
-            if self.passes == self._maxiter:
+            if not self._ledger.open:
+                self._end()
+            elif self.passes == self._maxiter:
                 self.stop(Reason.MAXITER)
 
     def solution(self) -> Array:
-        if self.reason is not None:
-            assert self._answer is not None
-            return self._answer
-        x = self._judge.restore(self._iterate())
-        if self._answer is None:
-            return x
-        merged = self._answer.copy()
-        merged[:, self._open] = x[:, self._open]
-        return merged
+        answer = self._ledger.answer
+        if self.reason is None or answer is None:
+            return self._ledger.fill_in(self._iterate())
+        return answer
 
     def stop(self, reason: Reason) -> None:
         if self.reason is not None:
             return
         self._logic.close()
-        self._visit(self._iterate())
-        if not self._is_finite():
-            self._give_up(Reason.BREAKDOWN, self._best)
-        elif self._margin < 1.0 or not self._settle(thorough=True):
-            self._give_up(reason, self._point)
+        ledger, point = self._ledger, self._visit(self._iterate())
+        if not ledger.are_finite(point.residuals):
+            ledger.give_up(Reason.BREAKDOWN, ledger.best)
+        elif ledger.margin < 1.0 or not ledger.settle(point, thorough=True):
+            ledger.give_up(reason, point)
+        self._end()
 
     def reasons(self) -> list[Reason]:
-        return self._reasons
+        return self._ledger.reasons
 
     def residual_norm(self) -> float | list[float]:
-        return self._residuals if self._point.x.ndim == 2 else self._residuals[0]
+        return self._ledger.residuals if self._is_panel else self._ledger.residuals[0]
 
     def _solve(self) -> Pausing[None]:
-        judge, broke = self._judge, False
+        """Scheme after scheme, until every lane is closed."""
+        judge, ledger, is_sound = self._judge, self._ledger, True
         scheme: Scheme | None = self._route.opening()
         while scheme is not None:
             before = self._point
@@ -122,128 +126,120 @@ class Accelerated(Iteration):
                 outcome = yield from self._refine(scheme)
             if outcome is Outcome.MET:
                 return
-            self.krylov = None
-            broke = not self._is_finite()
+            self._round, is_sound = None, ledger.are_finite(self._point.residuals)
             weighted = scheme.minimises is Minimises.WEIGHTED_RESIDUAL
             fall = TRUSTED_FALL if weighted and scheme.is_whole else 1.0
-            self._point = judge.better(self._point, before, fall)
+            self._point = point = judge.better(self._point, before, fall)
             if isinstance(outcome, Scheme):
                 scheme = outcome
                 continue
+
             if not weighted:
                 judge.relent()
-            if self._settle(thorough=True):
+            if ledger.settle(point, thorough=True):
                 return
-            if all(judge.is_noise(self._point, lane) for lane in self._open):
+            if all(judge.is_noise(point, lane) for lane in ledger.open):
                 break
-            if not weighted and (rebased := judge.rebase(self._point, self._open)):
-                self._point = self._best = rebased
+            if not weighted and (rebased := judge.rebase(point, ledger.open)):
+                self._point = ledger.best = rebased
             else:
-                broke |= not all(math.isfinite(judge.gradient(self._point, k)) for k in self._open)
+                is_sound &= ledger.are_finite(judge.gradients(point))
                 scheme = self._route.instead_of(scheme)
-        self._give_up(Reason.BREAKDOWN if broke else Reason.STAGNATED, self._best)
+        ledger.give_up(Reason.STAGNATED if is_sound else Reason.BREAKDOWN, ledger.best)
 
     def _two_stages(self, columns: Scheme, rows: Scheme) -> Pausing[Scheme | Outcome]:
         """The columns find the residual that must remain. The rows then solve a consistent system
         from the same start, and so stay in the row space."""
-        start, self._margin = self._point, COLUMN_MARGIN
+        start, self._ledger.margin = self._point, COLUMN_MARGIN
         yield from self._refine(columns)
-        remainder, self._point, self._margin = self._point.r, start, 1.0
-        self.krylov = None
+        remainder, self._point, self._ledger.margin = self._point.r, start, 1.0
+        self._round = None
         return (yield from self._refine(rows, remainder))
 
     def _refine(self, scheme: Scheme, remainder: Array | None = None) -> Pausing[Scheme | Outcome]:
-        self.scheme = scheme
+        """Round after round of one scheme."""
+        self.scheme, records = scheme, None
         if scheme.is_whole and (yield from self._project(scheme)):
             return Outcome.MET
-        records = None
         while True:
-            r = self._point.r
-            self.krylov = krylov = scheme.begin(r if remainder is None else r - remainder)
-            self._anchor = self._point.x
+            self._round = current = Round(scheme, self._ledger, self._point, remainder)
             if scheme.is_plain and self.plain_table is None:
-                self.plain_table = krylov.table
-            residuals, ratios = krylov.estimates()
-            starts = [(size, size * ratio) for size, ratio in zip(residuals, ratios, strict=True)]
-            if records and not self._has_halved(starts, records):
+                self.plain_table = current.krylov.table
+            sizes = current.sizes()
+            if records and not self._ledger.any_halved(sizes, records):
                 return Outcome.SPENT
-            records = np.minimum(starts, records).tolist() if records else starts
-            kind = scheme.minimises if remainder is None else Minimises.ERROR
-            outcome = yield from self._round(scheme, krylov, kind)
+            records = np.minimum(sizes, records).tolist() if records else sizes
+            outcome = yield from self._follow(current)
             if outcome is not Outcome.DRIFTED:
                 return outcome
 
     def _project(self, scheme: Scheme) -> Pausing[bool]:
-        """Plain projections, at half the cost of accelerated ones, for as long as they do well."""
-        judge, weighted = self._judge, scheme.minimises is Minimises.WEIGHTED_RESIDUAL
+        """Plain projections, at half the cost of accelerated passes, while they do well."""
+        judge, ledger = self._judge, self._ledger
         while True:
             while self.passes >= self._limit:
                 yield
             before = self._point
-            self._count(scheme, [self.history[-1]])
-            self._visit(before.x + scheme.project(before.r))
-            if self._settle(thorough=False):
+            self._count(scheme, self.history[-1:])
+            point = self._visit(before.x + scheme.project(before.r))
+            if ledger.settle(point, thorough=False):
                 return True
-            if self._has_fallen(self._point.residuals, before.residuals):
+            if ledger.all_fell(point.residuals, before.residuals, PROJECTION_GAIN):
                 continue
-            if not weighted:
-                if self._settle(thorough=True):
+            if scheme.minimises is not Minimises.WEIGHTED_RESIDUAL:
+                if ledger.settle(point, thorough=True):
                     return True
-                gradients = [judge.gradient(before, lane) for lane in range(len(before.residuals))]
-                if self._has_fallen(self._point.gradients or gradients, gradients):
+                if ledger.all_fell(
+                    judge.gradients(point), judge.gradients(before), PROJECTION_GAIN
+                ):
                     continue
-            self._point = judge.better(self._point, before)
+            self._point = judge.better(point, before)
             return False
 
-    def _round(self, scheme: Scheme, krylov: Krylov, kind: Minimises) -> Pausing[Scheme | Outcome]:
-        judge, first_pass = self._judge, self.passes
-        review, reviewed, strikes = self._route.first_review(scheme), 0, 0
-        mark, ratios_then = None, krylov.estimates()[1]
-        arrived, scale = self._aim(scheme, krylov, kind, AIM)
+    def _follow(self, current: Round) -> Pausing[Scheme | Outcome]:
+        """Run a round, consulting the truth when it arrives and the route at each review."""
+        judge, ledger, scheme = self._judge, self._ledger, current.scheme
+        review, mark, strikes = self._route.first_review(scheme), None, 0
+        between_interrupts = 1 + int(INTERRUPT_WORK / scheme.cost)
+        current.aim(self._point, AIM)
         while True:
-            while not arrived and (due := first_pass + review - self.passes):
+            while not current.arrived and current.age < review:
                 while self.passes >= self._limit:
                     yield
-                count = min(due, self._limit - self.passes, 1 + int(INTERRUPT_WORK / scheme.cost))
-                arrived = self._run(scheme, krylov, count, scale)
+                passes = min(review - current.age, self._limit - self.passes, between_interrupts)
+                self._count(scheme, current.run(passes, self.history[-1]))
 
-            if arrived:
-                self._visit(self._iterate())
-                if self._settle(thorough=kind is not Minimises.WEIGHTED_RESIDUAL):
-                    return Outcome.MET
-                if not self._is_finite() or self._is_suspect(scheme, krylov, kind):
-                    return Outcome.SPENT
-                truth = self._truth(kind)
-                if mark is None or self._has_halved(truth, mark):
-                    mark, strikes = truth, 0
-                else:
-                    strikes += 1
-                exhausted = any(map(krylov.is_exhausted, self._open))
-                if strikes == STRIKES or exhausted or scheme.depth:
-                    return Outcome.DRIFTED
-                arrived, scale = self._aim(scheme, krylov, kind, AIM_AGAIN if strikes else AIM)
+            if not current.arrived:
+                if outcome := self._review(current):
+                    return outcome
+                review = math.ceil(REVIEW_GROWTH * review)
                 continue
+            point = self._visit(current.iterate())
+            if ledger.settle(point, thorough=not current.is_weighted):
+                return Outcome.MET
+            if not ledger.are_finite(point.residuals) or current.suspects_inconsistency():
+                return Outcome.SPENT
+            truth = [point.residuals, *([] if current.is_weighted else [judge.gradients(point)])]
+            if mark is None or ledger.any_halved(truth, mark):
+                mark, strikes = truth, 0
+            else:
+                strikes += 1
+            if strikes == STRIKES or not current.can_go_on():
+                return Outcome.DRIFTED
+            current.aim(point, AIM_AGAIN if strikes else AIM)
 
-            outlook = self._outlook(krylov, review, reviewed, ratios_then)
-            following = self._route.review(scheme, outlook) if self.passes < self._maxiter else None
-            if following or not scheme.is_plain or judge.rule.slope:
-                self._visit(self._iterate())
-                if self._settle(thorough=False):
-                    return Outcome.MET
-                if following:
-                    return following
-                arrived, scale = self._aim(scheme, krylov, kind, AIM)
-            ratios_then = krylov.estimates()[1]
-            reviewed, review = review, math.ceil(REVIEW_GROWTH * review)
-
-    def _run(self, scheme: Scheme, krylov: Krylov, count: int, scale: list[float] | None) -> bool:
-        log = np.empty((count, *krylov.y.shape[1:]))
-        done, arrived = scheme.run(krylov.state, log)
-        if scale is None:
-            self._count(scheme, [self.history[-1]] * done)
-        else:
-            self._count(scheme, (log[:done] if scheme.is_plain else log[:done] * scale).tolist())
-        return arrived
+    def _review(self, current: Round) -> Scheme | Outcome | None:
+        following = None
+        if self._route.is_flexible and self.passes < self._maxiter:
+            following = self._route.review(current.scheme, current.outlook(self.history))
+        # Weighted estimates need calibrating, and a tolerance with a slope needs ‖x‖.
+        if following or not current.scheme.is_plain or self._judge.rule.slope:
+            point = self._visit(current.iterate())
+            if self._ledger.settle(point, thorough=False):
+                return Outcome.MET
+            if following is None:
+                current.aim(point, AIM)
+        return following
 
     def _count(self, scheme: Scheme, entries: list) -> None:
         if not self._names or self._names[-1] != scheme.name:
@@ -253,133 +249,16 @@ class Accelerated(Iteration):
         self._route.spent += len(entries) * scheme.cost
         self.history += entries
 
-    def _aim(
-        self, scheme: Scheme, krylov: Krylov, kind: Minimises, beyond: float
-    ) -> tuple[bool, list[float] | None]:
-        """Translate the rule into goals for the estimates, by their present ratio to the truth.
-
-        Returns whether nothing is left to do, and the factors from estimated to true residuals.
-        """
-        judge, point, margin = self._judge, self._point, self._margin
-        residuals, ratios = krylov.estimates()
-        for lane in self._open:
-            residual, ratio = residuals[lane], ratios[lane]
-            fall = max(judge.residual_shortfall(point, lane), scheme.depth)
-            if kind is Minimises.WEIGHTED_RESIDUAL:
-                krylov.aim(lane, residual * beyond * min(fall, 1.0), scheme.suspicion)
-                continue
-            known = scheme.is_plain and point.gradients is None
-            gradient = residual * ratio if known else judge.gradient(point, lane)
-            level = max(judge.gradient_shortfall(point, lane, gradient), scheme.depth)
-            if margin * level >= 1.0:
-                krylov.halt(lane)
-            fall, level = beyond * min(margin * fall, 1.0), beyond * min(margin * level, 1.0)
-            if kind is Minimises.RESIDUAL:
-                krylov.aim(lane, residual * fall, ratio * level)
-            else:
-                krylov.aim(lane, residual * max(fall, level), scheme.depth or ROW_STAGE_RATIO)
-        arrived = all(map(krylov.is_exhausted, self._open))
-        if len(self._open) < len(residuals):
-            for lane in set(range(len(residuals))).difference(self._open):
-                krylov.halt(lane)
-        if kind is Minimises.ERROR:
-            return arrived, None
-        return arrived, [a / (b or 1.0) for a, b in zip(point.residuals, residuals, strict=True)]
-
-    def _outlook(
-        self, krylov: Krylov, age: int, reviewed: int, ratios_then: list[float]
-    ) -> Outlook:
-        span = age - (reviewed or age // 2)
-        now, then = self.history[-1], self.history[-1 - span]
-        if len(ratios_then) == 1:
-            now, then = [now], [then]
-        residuals, ratios = krylov.estimates()
-        residual_goals, ratio_goals = krylov.table[RESIDUAL_GOAL : RATIO_GOAL + 1].tolist()
-        remaining = fall = 0.0
-        for k in self._open:
-            by_residual = span * _repeats(now[k], then[k], residual_goals[k], residuals[k])
-            by_ratio = (age - reviewed) * _repeats(ratios[k], ratios_then[k], ratio_goals[k], None)
-            remaining = max(remaining, min(by_residual, by_ratio))
-            fall = max(fall, now[k] / (then[k] or 1.0))
-        return Outlook(age, remaining, fall, math.sqrt(max(krylov.table[SPECTRAL].tolist())))
-
     def _iterate(self) -> Array:
-        if self.krylov is None or self.scheme is None:
-            return self._point.x
-        return self._anchor + self.scheme.correction(self.krylov.y)
+        return self._round.iterate() if self._round else self._point.x
 
-    def _visit(self, x: Array) -> None:
-        self._point = self._judge.measure(x)
+    def _visit(self, x: Array) -> Point:
+        self._point = point = self._judge.measure(x)
         if self.passes:
-            self.history[-1] = self._entry(self._point)
+            self.history[-1] = point.residuals if self._is_panel else point.residuals[0]
+        return point
 
-    def _settle(self, thorough: bool) -> bool:
-        """Whether the point answers every open lane. Outside a column stage, those are closed."""
-        point, still_open = self._point, []
-        for lane in self._open:
-            verdict = self._judge.verdict(point, lane, self._margin, thorough)
-            if verdict is None:
-                still_open.append(lane)
-            else:
-                self._reasons[lane] = verdict
-        if self._margin == 1.0 and len(still_open) < len(self._open):
-            self._close(point, still_open)
-        if still_open and point is not self._best:
-            self._best = self._judge.better(point, self._best)
-        return not still_open
-
-    def _give_up(self, reason: Reason, point: Point) -> None:
-        for lane in self._open:
-            self._reasons[lane] = reason
-        self._close(point, [])
-
-    def _close(self, point: Point, still_open: list[int]) -> None:
-        x = self._judge.restore(point.x)
-        if self._answer is None:
-            self._answer = x.copy() if still_open else x
-            self._residuals = list(point.residuals)
-        else:
-            for lane in self._open:
-                self._answer[:, lane], self._residuals[lane] = x[:, lane], point.residuals[lane]
-        self._open = still_open
-        if not still_open:
-            self._judge.conclude(self._answer, self._reasons, self._residuals)
-            self.reason = self._reasons[0]
-
-    def _is_finite(self) -> bool:
-        return all(math.isfinite(self._point.residuals[lane]) for lane in self._open)
-
-    def _is_suspect(self, scheme: Scheme, krylov: Krylov, kind: Minimises) -> bool:
-        if kind is not Minimises.WEIGHTED_RESIDUAL:
-            return False
-        residuals, ratios = krylov.estimates()
-        goals = krylov.table[RESIDUAL_GOAL]
-        return any(ratios[k] <= scheme.suspicion and residuals[k] > goals[k] for k in self._open)
-
-    def _truth(self, kind: Minimises) -> list[tuple[float, float]]:
-        point, weighted = self._point, kind is Minimises.WEIGHTED_RESIDUAL
-        return [
-            (residual, 0.0 if weighted else self._judge.gradient(point, lane))
-            for lane, residual in enumerate(point.residuals)
-        ]
-
-    def _has_halved(self, new: list[tuple[float, float]], old: list[tuple[float, float]]) -> bool:
-        """Whether the residual or the gradient of some open lane has."""
-        return any(2 * new[k][0] < old[k][0] or 2 * new[k][1] < old[k][1] for k in self._open)
-
-    def _has_fallen(self, new: list[float], old: list[float]) -> bool:
-        return all(PROJECTION_GAIN * new[lane] < old[lane] for lane in self._open)
-
-    @staticmethod
-    def _entry(point: Point) -> float | list[float]:
-        return point.residuals if point.x.ndim == 2 else point.residuals[0]
-
-
-def _repeats(now: float, then: float, goal: float, estimate: float | None) -> float:
-    """How many more times the fall from `then` to `now` it takes to bring a value to its goal."""
-    estimate = now if estimate is None else estimate
-    if estimate <= goal:
-        return 0.0
-    if not (goal > 0.0 and 0.0 < now < then):
-        return math.inf
-    return math.log(goal / estimate) / math.log(now / then) if now / then < 1.0 else math.inf
+    def _end(self) -> None:
+        self.reason = self._ledger.reasons[0]
+        if self._is_panel:  # More panels may be waiting for the memory.
+            self._round, self._point = None, self._ledger.best

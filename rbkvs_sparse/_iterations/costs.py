@@ -12,7 +12,7 @@ ENTRY, DENSE_ENTRY, ROW = 0.6, 0.2, 2.0  # in a product
 COMPLEX = 2.5  # complex arithmetic against real
 UPDATE = 1.2  # an entry of x, in `accelerate`
 SWEEP_PRODUCTS = 4.4  # a sweep there and back, in products
-DRAWN_ROW, COPIED_ENTRY = 45.0, 3.0  # in the set-up of a sweep
+DRAWN_ROW, COPIED_ENTRY = 90.0, 2.0  # in the set-up of a sweep
 OPERATOR_ENTRY = 10.0  # a guess, for each entry of the vectors in an operator's product
 
 

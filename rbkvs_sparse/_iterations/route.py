@@ -17,6 +17,8 @@ from .schemes import Schemes
 # The first review waits for this many passes, so that a rate can be seen, and for enough work to
 # pay for the review itself. Plain projections tell more, so the whole block is reviewed sooner.
 FIRST_REVIEW, FIRST_REVIEW_IF_WHOLE, REVIEW_WORK = 6, 2, 25 * costs.CALL
+# Where there is nothing to choose, a review only calibrates the estimates, and can wait longer.
+CALIBRATION_WORK = 200 * costs.CALL
 # Slow convergence goes on slowing: a forecast beyond this many times the passes that it rests on
 # is stretched by the square of the excess.
 STEADY_FORESIGHT = 5
@@ -56,6 +58,8 @@ class Route(ABC):
 
     spent = 0.0
     """The cost of the passes so far."""
+    is_flexible = False
+    """Whether `review` ever offers anything."""
 
     @abstractmethod
     def opening(self) -> Scheme:
@@ -70,7 +74,7 @@ class Route(ABC):
         return None
 
     def first_review(self, scheme: Scheme) -> int:
-        return max(FIRST_REVIEW, int(REVIEW_WORK / scheme.cost))
+        return max(FIRST_REVIEW, int(CALIBRATION_WORK / scheme.cost))
 
 
 class OneScheme(Route):
@@ -102,6 +106,8 @@ class SweepsOnly(Route):
 
 class Cheapest(Route):
     """For ``s=None``. `horizon` is the number of solves over which a set-up should pay."""
+
+    is_flexible = True
 
     def __init__(self, schemes: Schemes, horizon: int, opening: Scheme) -> None:
         self._schemes, self._horizon, self._opening = schemes, horizon, opening

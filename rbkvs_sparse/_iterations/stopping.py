@@ -67,17 +67,17 @@ class Judge:
         r = self._system.residual(self._b, x)
         return Point(x, r, self._system.data_norms(r))
 
-    def gradient(self, point: Point, lane: int) -> float:
+    def gradients(self, point: Point) -> list[float]:
         if point.gradients is None:
             point.gradients = norms(self._system.adjoint_times(point.r))
-        return point.gradients[lane]
+        return point.gradients
 
     def verdict(self, point: Point, lane: int, margin: float, thorough: bool) -> Reason | None:
         """Only a `thorough` verdict pays for the gradient."""
         residual = point.residuals[lane]
         if residual <= margin * self._tolerance(point, lane) and residual < math.inf:
             return Reason.CONVERGED
-        if not thorough or not self.gradient(point, lane) <= margin * self._slack(point, lane):
+        if not thorough or not self.gradients(point)[lane] <= margin * self._slack(point, lane):
             return None
         certain = self.rule.as_scipy or not self.is_noise(point, lane)
         return Reason.LEAST_SQUARES if certain and residual < math.inf else None
@@ -126,7 +126,7 @@ class Judge:
         if self._origin is not None or self.rule.as_scipy:
             return None
         if not any(
-            self.gradient(point, lane) <= NOISE * self._norm * self._floor(point, lane)
+            self.gradients(point)[lane] <= NOISE * self._norm * self._floor(point, lane)
             for lane in lanes
             if not self.is_noise(point, lane)
         ):
