@@ -43,8 +43,9 @@ class Blocks(NamedTuple):
     scales: Array
     """The reciprocal of its norm."""
     starts: Array
-    """Where each block begins. A block of orthogonal rows is listed as single rows: the
-    projection is the same, and a single row needs no factor."""
+    """Where each block begins. A block of three or more orthogonal rows is listed as single
+    rows, which is the same projection. Pairs have a path of their own, and are quickest when the
+    processor can count on meeting another."""
     factors: Array
     """Row ``k`` of a block's Cholesky factor, with the reciprocal of its pivot in column ``k``."""
 
@@ -173,7 +174,7 @@ def _draw(
                     best_row, best_pivot = row, pivot
                 refusals += 1
 
-        coupled = False
+        coupled = size == 2
         for k in range(size):
             for j in range(k):
                 coupled |= factors[first + k, j] != 0

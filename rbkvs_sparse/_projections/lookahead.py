@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 from .._compile import Array, inline
 from .._lanes import get
 
-# Blocks of notice: enough to cover a trip to memory, and too few for the lines to be evicted.
+# Rows of notice: enough to cover a trip to memory, and too few for the lines to be evicted.
 NOTICE = 64
 # Vectors with fewer entries between them stay in the cache, and asking would only cost time.
 CACHED_ENTRIES = 2**16
@@ -40,17 +40,15 @@ def prefetch(_: Any, x: Any, j: Any) -> Any:
 
 
 @inline
-def look_ahead(arrays: Any, block: int, reverse: bool, x: Array) -> int:
-    """Ask for what the block `NOTICE` turns later will touch, and return its first position."""
-    (indptr, indices, data), starts, factors = arrays
-    later = max(block - NOTICE, 0) if reverse else min(block + NOTICE, len(starts) - 2)
-    first = int64(get(starts, later))
-    # A single row has no factor. Asking for row 0 instead spares a mispredicted branch.
-    prefetch(factors, first * (int64(get(starts, later + 1)) - first > 1))
-    start, end = int64(get(indptr, first)), int64(get(indptr, first + 1))
+def look_ahead(arrays: Any, row: int, reverse: bool, x: Array) -> int:
+    """Ask for what the row `NOTICE` places later will touch, and return its position."""
+    (indptr, indices, data), _, factors = arrays
+    later = max(row - NOTICE, 0) if reverse else min(row + NOTICE, len(factors) - 1)
+    prefetch(factors, later)
+    start, end = int64(get(indptr, later)), int64(get(indptr, later + 1))
     prefetch(data, start)
     _ask_for_columns(indices, start, end, reverse, x)
-    return first
+    return later
 
 
 @inline

@@ -8,7 +8,7 @@ preconditioner of ``B Bᴴ``, and ``W B`` needs no product beside the sweep (Bj�
 from typing import Any
 
 import numpy as np
-from numba import int64
+from numba import int64, uint64
 
 from .._compile import Array, inline, kernel
 from .._lanes import get, put
@@ -109,6 +109,22 @@ def _solve_upper(factors: Array, first: int, size: int, v: Array, at: int) -> No
             put(v, at + j, get(v, at + j) - factors[first + k, j].conjugate() * value)
 
 
+@inline
+def _lower_of_pair(factors: Array, first: int, upper: Any, lower: Any) -> Any:
+    """`_solve_lower` for two rows, in registers. It leaves the upper entry as it is."""
+    second = uint64(first + 1)
+    return factors[second, 1].real * (lower - factors[second, 0] * upper)
+
+
+@inline
+def _add_pair(rows: Rows, factors: Array, first: int, upper: Any, lower: Any, x: Array) -> None:
+    """``x += B_Sᴴ L⁻ᴴ (upper, lower)``."""
+    second = uint64(first + 1)
+    lower = factors[second, 1].real * lower
+    row_add(rows, first, upper - factors[second, 0].conjugate() * lower, x)
+    row_add(rows, first + 1, lower, x)
+
+
 @kernel
 def sweep(arrays: Any, targets: Array, x: Array, reverse: bool, gaps: Array, work: Array) -> None:
     """Project `x` onto each block in turn.
@@ -122,6 +138,14 @@ def sweep(arrays: Any, targets: Array, x: Array, reverse: bool, gaps: Array, wor
         block = count - 1 - turn if reverse else turn
         first = int64(get(starts, block))
         size = int64(get(starts, block + 1)) - first
+        if size == 2:
+            upper, lower = row_dot(rows, first, x), row_dot(rows, first + 1, x)
+            lower = get(targets, first + 1) - _lower_of_pair(factors, first, upper, lower)
+            upper = get(targets, first) - upper
+            put(gaps, first, upper)
+            put(gaps, first + 1, lower)
+            _add_pair(rows, factors, first, upper, lower, x)
+            continue
         if size == 1:
             gap = get(targets, first) - row_dot(rows, first, x)
             put(gaps, first, gap)
@@ -148,9 +172,15 @@ def _relax(
     count = len(starts) - 1
     for turn in range(count):
         block = count - 1 - turn if reverse else turn
-        if len(x) + len(b) > CACHED_ENTRIES:
-            prefetch(b, get(order, look_ahead(arrays, block, reverse, x)))
         first, end = int64(get(starts, block)), int64(get(starts, block + 1))
+        if len(x) + len(b) > CACHED_ENTRIES:
+            prefetch(b, get(order, look_ahead(arrays, first, reverse, x)))
+            prefetch(b, get(order, look_ahead(arrays, end - 1, reverse, x)))
+        if end == first + 2:
+            upper = _gap(rows, order, scales, b, x, first)
+            lower = _gap(rows, order, scales, b, x, first + 1)
+            _add_pair(rows, factors, first, upper, _lower_of_pair(factors, first, upper, lower), x)
+            continue
         if end == first + 1:
             row_add(rows, first, _gap(rows, order, scales, b, x, first), x)
             continue
