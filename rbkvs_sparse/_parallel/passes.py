@@ -1,25 +1,22 @@
 """Accelerated passes over a split matrix.
 
-A pass has two phases with a wait after each. First every worker takes its rows and adds to a
-``z`` of its own. Then every worker takes a range of columns, sums the ``z`` there, and moves.
+First every worker takes its rows and adds to ``z``. Then every worker takes a range of columns,
+completes the sum there, and moves.
 """
 
-import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from .._compile import Array, vector_kernel
 from .._iterations import krylov
-from .._iterations.krylov import RESIDUAL, SQUARES, W_SQUARES, Krylov, State
+from .._iterations.krylov import RESIDUAL, SQUARES, W_SQUARES, State
 from .._lanes import get, put, zero
-from .._projections.base import ByRows
+from .._matrix import Matrix
+from .._projections.base import blend
 from .._projections.simultaneous import Simultaneous, couple_rows
-from .._projections.swept import couple_sweeps, suspicion_for
-from .split import Split, SplitSweep
-
-# The first phase for part k, given its own scalars and z.
-Couple = Callable[[int, Array, Array], None]
+from .split import Split
+from .team import Team, ranges
 
 
 class SplitSimultaneous(Simultaneous):
@@ -29,70 +26,79 @@ class SplitSimultaneous(Simultaneous):
         parts, u, v = self.system.parts, state[2], state[3]
 
         def couple(k: int, scalars: Array, z: Array) -> None:
-            couple_rows(parts[k].matrix.rows, scalars, u[parts[k].rows], v, z)
+            A, rows, _ = parts[k]
+            if isinstance(A, Matrix):
+                couple_rows(A.rows, scalars, u[rows], v, z)
+            else:
+                blend(scalars, A.times(v), u[rows])
+                z[:] = A.adjoint_times(u[rows])
 
-        return _run(self.system, couple, state, log)
-
-
-class SplitRowSweeps(ByRows):
-    weighting: SplitSweep
-
-    def __init__(self, rows: SplitSweep, name: str, cost: float) -> None:
-        super().__init__(rows, name, cost)
-        self.steps, self.nbytes = 2 * rows.steps, rows.nbytes
-        self.suspicion = suspicion_for((rows.B.all_rows, rows.B.shape[1]))
-
-    def begin(self, r: Array) -> Krylov:
-        u = self.weighting.weigh(r)
-        return Krylov(u, self.weighting.backward(u), self.weighting.B.data_norms(u))
-
-    def run(self, state: State, log: Array) -> tuple[int, bool]:
-        rows, u, v = self.weighting, state[2], state[3]
-        like_u = np.empty_like(u)
-
-        def couple(k: int, scalars: Array, z: Array) -> None:
-            sweep, place, span = rows.sweeps[k], rows.places[k], rows.B.parts[k].columns
-            work = sweep.scratch(u)
-            couple_sweeps(sweep.arrays, scalars, u[place], v[span], z[span], like_u[place], work)
-
-        return _run(rows.B, couple, state, log)
+        return run_adding(self.system, couple, state, log)
 
 
-def _run(A: Split, couple: Couple, state: State, log: Array) -> tuple[int, bool]:
-    table, scalars, _, v, z, w, y = state
+def run_adding(
+    A: Split, couple: Callable[[int, Array, Array], None], state: State, log: Array
+) -> tuple[int, bool]:
+    """Passes in which part ``k`` calls ``couple(k, scalars, z)`` with a ``z`` of its own."""
+    _, _, _, v, z, w, y = state
     team, workers = A.team, range(len(A.parts))
     zs = [z, *(np.zeros(z.shape, z.dtype) for _ in workers[1:])]
-    own = np.empty((len(workers), *scalars.shape))
-    cuts = np.linspace(0, len(v), len(workers) + 1).astype(int).tolist()
-    shares = [slice(*bounds) for bounds in itertools.pairwise(cuts)]
+    everywhere = ranges(slice(0, len(v)), len(workers))
+    shares = ranges(team.share(len(v)), len(workers))
 
-    def gather(share: slice) -> None:
-        for part, other in zip(A.parts[1:], zs[1:], strict=True):
+    def gather(share: slice, target: Array) -> Array:
+        for part, other in zip(A.parts, zs, strict=True):
             both = slice(max(share.start, part.columns.start), min(share.stop, part.columns.stop))
-            _drain(other[both], z[both])
+            if other is not target and both.start < both.stop:
+                _drain(other[both], target[both])
+        return target
 
-    def move(k: int) -> None:
-        share = shares[k]
-        if not team.is_distributed:
-            gather(share)
-        krylov.move(own[k], v[share], z[share], w[share], y[share])
-
-    for entry in range(len(log)):
-        own[:] = scalars
+    def couple_all(own: Array) -> None:
         team.map(lambda k: couple(k, own[k], zs[k]), workers)
-        table[SQUARES] = team.total(own[:, SQUARES].sum(axis=0, keepdims=True))
         if team.is_distributed:
-            team.map(gather, shares)
-            z[:] = team.total(z)
+            team.map(lambda share: gather(share, z), everywhere)
+
+    def move(k: int, scalars: Array) -> None:
+        # On a banded matrix, nearly all of range k is in the z of part k already.
+        share = shares[k]
+        total = z if team.is_distributed else gather(share, zs[k])
+        krylov.move(scalars, v[share], total[share], w[share], y[share])
+
+    return run_passes(team, len(workers), couple_all, move, state, log)
+
+
+def run_passes(
+    team: Team,
+    count: int,
+    couple: Callable[[Array], None],
+    move: Callable[[int, Array], None],
+    state: State,
+    log: Array,
+) -> tuple[int, bool]:
+    """`Scheme.run` for `count` workers, who each leave their sums in a copy of the scalars.
+
+    No process moves more than its share. So each number that steers the solve is computed once,
+    and no difference in rounding can send two processes down different branches.
+    """
+    table, scalars, _, v, z, _, y = state
+    own = np.empty((count, *scalars.shape))
+    team.agree(table)
+    done, arrived = 0, False
+    while done < len(log) and not arrived:
+        own[:] = scalars
+        couple(own)
+        scalars[[SQUARES]] = team.total(own[:, [SQUARES]].sum(axis=0))
+        team.total_share(z)
         krylov.choose_step(table)
         own[:] = scalars
-        team.map(move, workers)
-        scalars[[SQUARES, W_SQUARES]] = own[:, [SQUARES, W_SQUARES]].sum(axis=0)
+        team.map(lambda k: move(k, own[k]), range(count))
+        scalars[[SQUARES, W_SQUARES]] = team.total(own[:, [SQUARES, W_SQUARES]].sum(axis=0))
+        team.spread(v)
         arrived = krylov.choose_momentum(table)
-        log[entry] = scalars[RESIDUAL]
-        if arrived:
-            return entry + 1, True
-    return len(log), False
+        log[done] = scalars[RESIDUAL]
+        done += 1
+    team.spread(y)
+    return done, arrived
 
 
 @vector_kernel

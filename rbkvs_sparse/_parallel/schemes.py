@@ -2,19 +2,38 @@
 
 import math
 
+import numpy as np
+
+from .._compile import Array
 from .._iterations import costs
 from .._iterations.schemes import Schemes
+from .._matrix import Matrix
 from .._projections.base import ByColumns, Scheme
-from .passes import SplitRowSweeps, SplitSimultaneous
-from .split import Split, SplitSweep
+from .added import AddedRowSweeps, AddedSweep
+from .bordered import BorderedRowSweeps, BorderedSweep, find_border
+from .passes import SplitSimultaneous
+from .split import Split
 from .team import Team
 
 # The least work in a part's share of a pass. With less, waking the threads costs what they save.
 LEAST_SHARE = 300 * costs.CALL
 
 
-def useful_parts(serial: Schemes, workers: int) -> int:
-    return min(workers, int(serial.simultaneous.cost / LEAST_SHARE))
+def useful_parts(cost: float, workers: int) -> int:
+    """Among how many threads to share a pass of this cost."""
+    return max(min(workers, int(cost / LEAST_SHARE)), 1)
+
+
+def added_passes(parts: int) -> float:
+    """The passes of added sweeps over those of a single one, if all parts overlap.
+
+    Adding the corrections multiplies the largest eigenvalue by their number.
+    """
+    return math.sqrt(parts)
+
+
+def sweeps_name(schemes: Schemes, side: str) -> str:
+    return f"{side} sweeps (s={schemes.s}, {schemes.sampling}) in {schemes.parts} parts"
 
 
 class SplitSchemes(Schemes):
@@ -25,34 +44,53 @@ class SplitSchemes(Schemes):
     def __init__(self, serial: Schemes, parts: int) -> None:
         vars(self).update(vars(serial))
         self.parts = parts
-        self.system = Split(serial.matrix, parts, Team())
+        self.system = self._split(serial.matrix)
         self.simultaneous = SplitSimultaneous(self.system, serial.simultaneous.cost / parts)
         self.simultaneous.name += f" in {parts} parts"
 
     def sweep_handicap(self) -> float:
-        # Adding the parts' corrections multiplies the largest eigenvalue by their number.
-        return super().sweep_handicap() * math.sqrt(self.parts)
+        is_added = self._border() is None
+        return super().sweep_handicap() * (added_passes(self.parts) if is_added else 1.0)
+
+    def typical_row_norm(self) -> float:
+        if "row_norms2" not in vars(self.matrix):
+            pieces = self.system.team.map(lambda part: part.row_norms2, self.system.matrices)
+            self.matrix.row_norms2 = np.concatenate(pieces)
+        return super().typical_row_norm()
 
     def row_sweeps(self) -> Scheme:
         def build() -> Scheme:
-            A = Split(self.undamped, self.parts, self.system.team) if self.damp else self.system
-            rows = SplitSweep(A, self.s, self.sampling, self.seed)
-            cost = costs.sweep_pass(self.matrix, self.s) / self.parts
-            return SplitRowSweeps(rows, self._name("row"), cost)
+            A = self._split(self.undamped) if self.damp else self.system
+            rows = self._sweep(A, find_border(A) if self.damp else self._border())
+            name, cost = sweeps_name(self, "row"), self._sweep_cost(self.matrix)
+            if isinstance(rows, AddedSweep):
+                return AddedRowSweeps(rows, name, cost)
+            return BorderedRowSweeps(rows, name, cost)
 
         return self.once("split row sweeps", build)
 
     def column_sweeps(self) -> Scheme:
         def build() -> Scheme:
-            B = Split(self.matrix.adjoint(), self.parts, self.system.team)
-            columns = SplitSweep(B, self.s, self.sampling, self.seed)
-            cost = costs.sweep_pass(B.matrix, self.s) / self.parts
-            scheme = ByColumns(columns, self._name("column"), cost)
-            scheme.steps, scheme.nbytes = 2 * columns.steps, columns.nbytes + B.matrix.nbytes
+            adjoint = self.matrix.adjoint()
+            B = self._split(adjoint)
+            columns = self._sweep(B, find_border(B))
+            scheme = ByColumns(columns, sweeps_name(self, "column"), self._sweep_cost(adjoint))
+            scheme.steps, scheme.nbytes = 2 * columns.steps, columns.nbytes + adjoint.nbytes
             scheme.row_stage = None if self.independent else self.row_sweeps()
             return scheme
 
         return self.once("split column sweeps", build)
 
-    def _name(self, side: str) -> str:
-        return f"{side} sweeps (s={self.s}, {self.sampling}) in {self.parts} parts"
+    def _split(self, B: Matrix) -> Split:
+        return Split([B], self.parts, Team())
+
+    def _border(self) -> Array | None:
+        return self.once("border", lambda: find_border(self.system))
+
+    def _sweep(self, B: Split, border: Array | None) -> AddedSweep | BorderedSweep:
+        if border is None:
+            return AddedSweep(B, self.s, self.sampling, self.seed)
+        return BorderedSweep(B, border, self.s, self.sampling, self.seed)
+
+    def _sweep_cost(self, B: Matrix) -> float:
+        return costs.sweep_pass(B, self.s) / self.parts

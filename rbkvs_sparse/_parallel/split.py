@@ -1,24 +1,23 @@
-"""A matrix, and a sweep over it, in ranges of rows."""
+"""A matrix in ranges of rows."""
 
+import bisect
 import itertools
-import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 
-from .._compile import Array
+from .._compile import Array, kernel
 from .._iterations import costs
+from .._lanes import get
 from .._matrix import Matrix
-from .._projections.base import Weighting
-from .._projections.sweep import Sweep
 from .._system import System
-from .._vectors import norms
-from .team import Team
+from .team import Team, places
 
 
 class Part(NamedTuple):
-    matrix: Matrix
+    system: System
     rows: slice
     """Its place among the rows of this process."""
     columns: slice
@@ -26,100 +25,84 @@ class Part(NamedTuple):
 
 
 class Split(System):
-    """The rows that this process holds, in `count` parts of equal work.
+    """The rows that this process holds: `blocks`, one on another.
 
-    Vectors like ``b`` have an entry for each of those rows. Vectors like ``x`` are whole, and the
-    same in every process. `shape` is that of the local rows, and all else is global.
+    The first block, if it is stored, is cut into `count` parts of equal work, and each of the
+    others is one part. Vectors like ``b`` have an entry for each row here; those like ``x`` are
+    whole.
     """
 
-    def __init__(self, matrix: Matrix, count: int, team: Team) -> None:
-        self.matrix, self.team, self._count = matrix, team, count
-        self.shape, self.dtype = matrix.shape, matrix.dtype
-        (self.frobenius,) = self._combine([matrix.frobenius])
-        self.all_rows = int(team.total(np.array([matrix.shape[0]]))[0])
+    def __init__(self, blocks: list[System], count: int, team: Team) -> None:
+        self.blocks, self.count, self.team = blocks, count, team
+        self.shape = sum(block.shape[0] for block in blocks), blocks[0].shape[1]
+        self.dtype = blocks[0].dtype
+        self.frobenius = blocks[0].frobenius
+        self.all_rows = self.shape[0]
+        """The rows of all processes."""
 
     @cached_property
     def parts(self) -> list[Part]:
-        A, m = self.matrix, self.shape[0]
-        work = A.rows[0] * costs.ENTRY + np.arange(m + 1) * costs.ROW
-        cuts = [0, *np.searchsorted(work, np.arange(1, self._count) * work[m] / self._count), m]
+        first, *others = self.blocks
+        pieces: list[System] = [first]
+        if isinstance(first, Matrix) and self.count > 1:
+            bounds = itertools.pairwise(_cuts(first, self.count))
+            pieces = self.team.map(lambda rows: first.take_rows(*rows), bounds)
+        pieces += others
+        rows = places(piece.shape[0] for piece in pieces)
+        return list(map(Part, pieces, rows, self.team.map(_columns, pieces)))
 
-        def take(bounds: tuple[int, int]) -> Part:
-            matrix = A.take_rows(*map(int, bounds))
-            indices, columns = matrix.rows[1], slice(0, A.shape[1])
-            if indices is not None and len(indices):
-                columns = slice(int(indices.min()), int(indices.max()) + 1)
-            return Part(matrix, slice(*bounds), columns)
-
-        return self.team.map(take, itertools.pairwise(cuts))
-
-    @property
-    def least_norm(self) -> float:
-        return self.frobenius / math.sqrt(max(min(self.all_rows, self.shape[1]), 1))
+    @cached_property
+    def matrices(self) -> list[Matrix]:
+        """The parts, if all are stored."""
+        return [part.system for part in self.parts if isinstance(part.system, Matrix)]
 
     def times(self, x: Array) -> Array:
-        return np.concatenate(self.team.map(lambda part: part.matrix.times(x), self.parts))
+        return joined(self.team.map(lambda part: part.system.times(x), self.parts))
 
     def residual(self, b: Array, x: Array) -> Array:
-        pieces = self.team.map(lambda part: part.matrix.residual(b[part.rows], x), self.parts)
-        return np.concatenate(pieces)
+        return joined(self.team.map(lambda part: part.system.residual(b[part.rows], x), self.parts))
 
     def adjoint_times(self, y: Array) -> Array:
-        z, *others = self.team.map(lambda part: part.matrix.adjoint_times(y[part.rows]), self.parts)
-        for part, other in zip(self.parts[1:], others, strict=True):
-            z[part.columns] += other[part.columns]
+        return self.add_up(
+            self.team.map(lambda part: part.system.adjoint_times(y[part.rows]), self.parts)
+        )
+
+    def add_up(self, terms: list[Array]) -> Array:
+        """The sum of a vector like ``x`` from each part of each process. Overwrites the first."""
+        z, *others = terms
+        with np.errstate(all="ignore"):
+            for part, other in zip(self.parts[1:], others, strict=True):
+                z[part.columns] += other[part.columns]
         return self.team.total(z)
 
-    def data_norms(self, y: Array) -> list[float]:
-        return self._combine(norms(y))
 
-    def _combine(self, local: list[float]) -> list[float]:
-        """The norms of whole vectors from those of their pieces, without underflow or overflow."""
-        if not self.team.is_distributed:
-            return local
-        scales = self.team.total(np.array(local))
-        with np.errstate(all="ignore"):
-            shares = np.where((scales > 0) & (scales < np.inf), np.array(local) / scales, 1.0)
-            return (scales * np.sqrt(self.team.total(shares * shares))).tolist()
+def joined(pieces: list[Array]) -> Array:
+    return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
-class SplitSweep(Weighting):
-    """Every part swept at once from the same ``x``: ``W`` has a diagonal block for each."""
+def _cuts(A: Matrix, count: int) -> list[int]:
+    indptr, m = A.rows[0], A.shape[0]
 
-    def __init__(self, B: Split, s: int, sampling: str, seed: int) -> None:
-        self.B, self.s, self._team = B, s, B.team
+    def work(rows: int) -> float:
+        return int(indptr[rows]) * costs.ENTRY + rows * costs.ROW
 
-        def build(k: int) -> Sweep:
-            (indptr, indices, data), columns = B.parts[k].matrix.rows, B.parts[k].columns
-            if indices is not None and columns.start:
-                indices = indices - indices.dtype.type(columns.start)
-            shape = len(indptr) - 1, columns.stop - columns.start
-            return Sweep(Matrix((indptr, indices, data), shape), s, sampling, (seed + k) % 2**63)
+    return [bisect.bisect_left(range(m), work(m) * k / count, key=work) for k in range(count)] + [m]
 
-        self._all = range(len(B.parts))
-        self.sweeps = self._team.map(build, self._all)
-        ends = itertools.accumulate((sweep.size for sweep in self.sweeps), initial=0)
-        self.places = [slice(*bounds) for bounds in itertools.pairwise(ends)]
-        self.steps = int(self._team.total(np.array([sum(each.steps for each in self.sweeps)]))[0])
-        self.nbytes = sum(sweep.nbytes for sweep in self.sweeps)
 
-    def weigh(self, r: Array) -> Array:
-        parts = self.B.parts
-        pieces = self._team.map(lambda k: self.sweeps[k].weigh(r[parts[k].rows]), self._all)
-        return np.concatenate(pieces)
+def _columns(A: System) -> slice:
+    if not isinstance(A, Matrix) or A.is_dense:
+        return slice(0, A.shape[1])
+    return slice(*_column_range(A.rows[0], A.rows[1], A.shape[1]))
 
-    def forward(self, v: Array) -> Array:
-        parts = self.B.parts
-        pieces = self._team.map(lambda k: self.sweeps[k].forward(v[parts[k].columns]), self._all)
-        return np.concatenate(pieces)
 
-    def backward(self, u: Array) -> Array:
-        pieces = self._team.map(lambda k: self.sweeps[k].backward(u[self.places[k]]), self._all)
-        z = np.zeros((self.B.shape[1], *u.shape[1:]), u.dtype)
-        for part, piece in zip(self.B.parts, pieces, strict=True):
-            z[part.columns] += piece
-        return self._team.total(z)
-
-    def weights(self, u: Array) -> Array:
-        pieces = self._team.map(lambda k: self.sweeps[k].weights(u[self.places[k]]), self._all)
-        return np.concatenate(pieces)
+@kernel
+def _column_range(indptr: Array, indices: Array, n: int) -> tuple[int, int]:
+    start, stop = n, 0
+    for i in range(len(indptr) - 1):
+        first, end = int64(get(indptr, i)), int64(get(indptr, i + 1))
+        if first < end:
+            start = min(start, int64(get(indices, first)))
+            stop = max(stop, int64(get(indices, end - 1)) + 1)
+            if stop - start == n:
+                break
+    return min(start, stop), stop

@@ -4,6 +4,7 @@ Threads live no longer than the call that needs them. So there is no pool to men
 and two solves never wait for each other's workers.
 """
 
+import itertools
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -37,8 +38,34 @@ class Team:
         return [function(first), *(future.result() for future in futures)]
 
     def total(self, values: Array) -> Array:
-        """The sum over all processes of a contiguous array, which may be overwritten."""
+        """The sum over all processes of a contiguous array of doubles, which it may overwrite."""
         return values
+
+    def agree(self, values: Array) -> None:
+        """Overwrite `values` with those of the first process."""
+
+    def share(self, n: int) -> slice:
+        """The entries of a vector like ``x`` that this process looks after."""
+        return slice(0, n)
+
+    def total_share(self, z: Array) -> None:
+        """Leave the sum over all processes in this one's share of `z`, and zeros elsewhere."""
+
+    def spread(self, v: Array) -> None:
+        """Fill the other processes' shares of `v` with what they hold there."""
+
+
+def ranges(whole: slice, count: int) -> list[slice]:
+    """`count` consecutive ranges of nearly equal length."""
+    length = whole.stop - whole.start
+    cuts = (whole.start + length * k // count for k in range(count + 1))
+    return [slice(*bounds) for bounds in itertools.pairwise(cuts)]
+
+
+def places(lengths: Iterable[int]) -> list[slice]:
+    """Where pieces of these lengths lie when they are joined."""
+    ends = itertools.accumulate(lengths, initial=0)
+    return [slice(*bounds) for bounds in itertools.pairwise(ends)]
 
 
 @contextmanager
