@@ -70,9 +70,11 @@ class Gram:
             return None
         if sparse.nbytes > limit or max(self._matrix.shape) > MOST_ROWS:
             return fallback
-        if self._analysis is None:
-            self._analysis = Analysis(self._matrix, self._side, self.diagonal, sparse)
-        plan = self._analysis.run(allowance, ceiling, limit)
+        # Ctrl-C may leave an analysis half updated, so it is kept only once it has returned.
+        analysis, self._analysis = self._analysis, None
+        analysis = analysis or Analysis(self._matrix, self._side, self.diagonal, sparse)
+        plan = analysis.run(allowance, ceiling, limit)
+        self._analysis = analysis
         if plan is None:
             return fallback
         return plan if plan.cost <= budget else None

@@ -14,6 +14,9 @@ from .._vectors import norms
 # A consistent system has ‖Aᴴr‖ ≥ ‖A‖‖r‖ / cond(A), so below condition 1e10 it cannot pass a
 # least-squares test at this ratio.
 LEAST_SQUARES_RATIO = 5e-11
+# The gradient bounds the error only through cond(A)², so a small rtol aims this much lower still,
+# down to a ratio that rounding usually allows.
+TIGHTER, TIGHTEST = 0.01, 1e-12
 # No ratio is asked for that is below this many times the precision of a product.
 ATTAINABLE = 16
 # A residual within this many times the usual rounding error may be nothing but rounding.
@@ -53,7 +56,9 @@ class Judge:
     def __init__(self, system: System, b: Array, b_norms: list[float], rule: Rule) -> None:
         self._system, self._b, self._b_norms, self.rule = system, b, b_norms, rule
         self._norm = system.frobenius if rule.as_scipy else system.least_norm
-        ratio = rule.ratio if rule.as_scipy else min(rule.ratio, LEAST_SQUARES_RATIO)
+        ratio = rule.ratio
+        if not rule.as_scipy:
+            ratio = min(ratio, max(TIGHTER * ratio, TIGHTEST), LEAST_SQUARES_RATIO)
         self._ratio = max(ratio, system.eps if rule.as_scipy else ATTAINABLE * system.eps)
         self._relented = rule.as_scipy
         self._origin: Array | None = None
