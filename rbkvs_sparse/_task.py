@@ -250,7 +250,9 @@ def _choose_exponent(problem: Problem, b: Array, sizes: list[float], x0: Array |
         return 0
     exponents = []
     if size:
-        exponents.append(math.frexp(size)[1] if size < math.inf else exponent_of(b, "b") or 0)
+        if not size < math.inf:
+            exponent_of(b, "b")  # Only to refuse: this may be one rank's share of b.
+        exponents.append(math.frexp(size)[1] if size < math.inf else np.finfo(float).maxexp)
     if x0 is not None and (exponent := exponent_of(x0, "x0")) is not None:
         exponents.append(exponent + problem.exponent + math.frexp(problem.A.frobenius)[1])
     exponent = max(exponents, default=0)
