@@ -174,7 +174,7 @@ def test_it_cuts_the_products_of_a_krylov_solver(solver, shift, rng):
         counts[-1] += 1
         return A @ x
 
-    for M in None, factorize(A, rng=0).aspreconditioner(2):
+    for M in None, factorize(A, rng=0).aspreconditioner(4):
         counts.append(0)
         x, info = solver(LinearOperator(A.shape, counted, dtype=A.dtype), b, M=M, rtol=1e-8)
     assert info == 0

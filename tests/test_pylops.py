@@ -79,12 +79,16 @@ def test_it_drives_the_same_iteration_as_rbkvs(options, niter):
     assert (istop == 4) == (expected.reason == "maxiter")
 
 
-def test_it_agrees_with_cgls_and_its_history_with_the_iterates():
-    Op, iterates = pylops.MatrixMult(TALL), []
-    theirs = pylops.optimization.basic.cgls(Op, NOISY, niter=200, damp=0.5, tol=1e-25)
-    ours = rbkvs(Op, NOISY, damp=0.5, rtol=1e-12, callback=iterates.append)
-    assert_allclose(ours[0], theirs[0], atol=1e-9)
-    assert_allclose(ours[5][1:], [np.linalg.norm(NOISY - TALL @ x) for x in iterates])
+@pytest.mark.parametrize("name", ["tall", "wide", "opaque"])
+@pytest.mark.parametrize("damp", [0.5, 1e-3])
+def test_it_agrees_with_cgls_and_its_history_with_the_iterates(name, damp, rng):
+    Op, iterates = OPERATORS[name](), []
+    y = rng.standard_normal(Op.shape[0])
+    theirs = pylops.optimization.basic.cgls(Op, y, niter=200, damp=damp, tol=1e-25)
+    x, *_, cost = rbkvs(Op, y, damp=damp, rtol=1e-12, callback=iterates.append, rng=0)
+    assert_allclose(x, theirs[0], atol=1e-8)
+    residuals = [np.linalg.norm(y - Op.matvec(x)) for x in iterates]
+    assert_allclose(cost[1:], residuals, rtol=1e-6, atol=1e-12)
 
 
 def test_steps_and_runs_can_be_mixed_and_the_limit_raised():

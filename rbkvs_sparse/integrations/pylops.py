@@ -28,6 +28,8 @@ Outcome = tuple[Array, int, int, float, float, Array]
 
 # Vectors as long as the data, and as long as the model, that a damped solve holds at its peak.
 DATA_VECTORS, MODEL_VECTORS = 6, 17
+# Past this share of the objective, subtracting the penalty loses too much, and a product is paid.
+CANCELLATION = 0.999
 
 _UNITS = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
 _ISTOP = {
@@ -224,10 +226,8 @@ class RBKVS(Solver):
         if result.reason is Reason.CALLBACK and self.iiter == self.niter:
             result.reason = Reason.MAXITER
         self.istop = _ISTOP[result.reason]
-        self.r1norm = self.r2norm = float(result.residual_norm)
-        if self.damp:
-            move = result.x if self._x0 is None else result.x - self._x0
-            self.r2norm = math.hypot(self.r1norm, self.damp * norm(move))
+        self.r1norm = float(result.residual_norm)
+        self.r2norm = math.hypot(self.r1norm, self._penalty(result.x))
         self.cost = np.array([*self.cost[:-1], self.r1norm])
         if show:
             print(f"\n{result.message}")
@@ -286,9 +286,19 @@ class RBKVS(Solver):
         self._x = self._solve.x()
 
     def _residual(self) -> float:
-        if self.damp:  # The iteration knows only the residual of its damped system.
-            return norm(self.y - product(self.Op, self._x))
-        return self._solve.residual
+        """``‖y - Op x‖``. With `damp`, the iteration knows only its own system's residual."""
+        estimate = self._solve.residual
+        if not self.damp:
+            return estimate
+        if self._options["beta"] is None and not self._factorization._problem.is_beside:
+            # That system has the damping below Op, so its residual is the root of the objective.
+            share = self._penalty(self._x) / estimate if estimate else 1.0
+            if share < CANCELLATION:
+                return estimate * math.sqrt(1 - share**2)
+        return norm(self.y - product(self.Op, self._x))
+
+    def _penalty(self, x: Array) -> float:
+        return self.damp * norm(x if self._x0 is None else x - self._x0)
 
     def _print_setup(self) -> None:
         self._print_solver()
