@@ -1,0 +1,110 @@
+"""The smoother beside PyAMG's: the time of a sweep, and the V-cycles that a solve takes.
+
+    python benchmarks/smoother.py [--quick] [--json PATH]
+
+A wrong answer ends it with a non-zero status.
+"""
+
+import argparse
+import json
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyamg
+from pyamg.relaxation.relaxation import gauss_seidel_ne
+
+from rbkvs_sparse import factorize, gallery
+from rbkvs_sparse.integrations.pyamg import install_smoother
+
+TOLERANCE = 1e-8
+
+
+def least_seconds(runs, rounds):
+    """For each named run, in processor time. They take turns, so that all meet the same load."""
+    best = dict.fromkeys(runs, np.inf)
+    for name in rounds * list(runs):
+        began = time.process_time()
+        runs[name]()
+        best[name] = min(best[name], time.process_time() - began)
+    return best
+
+
+def sweep_times(name, A, rounds):
+    """One forward sweep. Unless it is given ``Dinv``, PyAMG finds the row norms in each call."""
+    expected = np.random.default_rng(0).standard_normal(A.shape[0])
+    b, inverse_norms = A @ expected, 1 / (A * A).sum(axis=1)
+    smoothers = {
+        "F.smooth": factorize(A, 2, rng=0).smooth,
+        "gauss_seidel_ne, Dinv given": partial(gauss_seidel_ne, A, Dinv=inverse_norms),
+        "gauss_seidel_ne": partial(gauss_seidel_ne, A),
+    }
+    iterates = {who: np.zeros_like(b) for who in smoothers}
+    runs = {who: partial(smooth, iterates[who], b) for who, smooth in smoothers.items()}
+    # Finding the norms sweeps the cache clean, which would count against whoever ran next.
+    seconds = least_seconds({"gauss_seidel_ne": runs.pop("gauss_seidel_ne")}, rounds)
+    seconds |= least_seconds(runs, rounds)
+    for who, x in iterates.items():
+        if not np.linalg.norm(x - expected) < 0.6 * np.linalg.norm(expected):
+            raise SystemExit(f"Wrong answer: {who} does not smooth {name}")
+        ratio = seconds["F.smooth"] / seconds[who]
+        print(f"{name:12} {who:28} {1e3 * seconds[who]:8.2f} ms   ours / this {ratio:5.2f}")
+        yield {"matrix": name, "rows": len(b), "smoother": who, "seconds": seconds[who]}
+
+
+def cycle_counts(name, build, rounds):
+    """V-cycles alone and inside CG. PyAMG's smoothers do a symmetric sweep, so ours do two."""
+    kaczmarz = ("gauss_seidel_ne", {"sweep": "symmetric"})
+    hierarchies = {
+        "Gauss-Seidel": build(),
+        "gauss_seidel_ne": build(presmoother=kaczmarz, postsmoother=kaczmarz),
+        "install_smoother": build(),
+        "install_smoother, symmetric": build(),
+    }
+    install_smoother(hierarchies["install_smoother"], sweeps=2, rng=0)
+    install_smoother(hierarchies["install_smoother, symmetric"], sweeps=2, rng=0, symmetric=True)
+    A = hierarchies["Gauss-Seidel"].levels[0].A
+    b = A @ np.random.default_rng(0).standard_normal(A.shape[0])
+
+    def solve(who, accel):
+        residuals = []
+        x = hierarchies[who].solve(b, tol=TOLERANCE, maxiter=500, accel=accel, residuals=residuals)
+        if not np.linalg.norm(b - A @ x) <= 1.01 * TOLERANCE * np.linalg.norm(b):
+            raise SystemExit(f"Wrong answer: {who} does not solve {name}")
+        return len(residuals) - 1
+
+    cases = [(who, None) for who in hierarchies]
+    cases += [("Gauss-Seidel", "cg"), ("install_smoother, symmetric", "cg")]
+    seconds = least_seconds({case: partial(solve, *case) for case in cases}, rounds)
+    for who, accel in cases:
+        cycles, ratio = solve(who, accel), seconds[who, accel] / seconds["Gauss-Seidel", accel]
+        print(f"{name:12} {who:28} {accel or '':2} {cycles:4} cycles {ratio:6.2f}× the time")
+        yield {"matrix": name, "smoother": who, "accel": accel, "cycles": cycles, "ratio": ratio}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="small grids, in a few seconds")
+    parser.add_argument("--json", type=Path, help="write the figures here too")
+    arguments = parser.parse_args()
+    side, cube, rounds = (40, 12, 4) if arguments.quick else (500, 63, 30)
+    np.random.seed(0)  # noqa: NPY002  PyAMG estimates spectral radii with the global generator.
+
+    grids = {
+        "Poisson 2-D": gallery.poisson(side),
+        "Poisson 3-D": pyamg.gallery.poisson(3 * (cube,)),
+    }
+    sweeps = [row for name, A in grids.items() for row in sweep_times(name, A.tocsr(), rounds)]
+    elasticity = pyamg.gallery.linear_elasticity((side // 5, side // 5))
+    builders = {
+        "Poisson 2-D": partial(pyamg.ruge_stuben_solver, grids["Poisson 2-D"]),
+        "elasticity": partial(pyamg.smoothed_aggregation_solver, *elasticity),
+    }
+    cycles = [row for name, build in builders.items() for row in cycle_counts(name, build, 2)]
+    if arguments.json:
+        arguments.json.write_text(json.dumps({"sweeps": sweeps, "cycles": cycles}, indent=1))
+
+
+if __name__ == "__main__":
+    main()

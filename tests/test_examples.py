@@ -1,0 +1,79 @@
+"""The examples of the manual, on smaller grids: each must still show what its page says."""
+
+import json
+import runpy
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from rbkvs_sparse import gallery
+
+ROOT = Path(__file__).parents[1]
+
+
+def example(name, *extras):
+    for extra in extras:
+        pytest.importorskip(extra)
+    return SimpleNamespace(**runpy.run_path(ROOT / "docs" / "examples" / f"{name}.py"))
+
+
+def assert_draws(draw, directory):
+    image = pytest.importorskip("matplotlib.image")
+    draw(directory / "picture.png")
+    assert image.imread(directory / "picture.png")[..., :3].std() > 0.05
+
+
+def test_tomography_gives_an_image_sooner_than_lsqr_but_needs_damping(tmp_path):
+    tomography = example("tomography")
+    truth, images = tomography.run(size=64, views=45, noise=0.02)
+    error = {name: tomography.errors(series, truth) for name, series in images.items()}
+    assert error["rbkvs, s=2"][0] < error["lsqr"][2]
+    assert error["rbkvs, s=2"][-1] > 1.5 * error["lsqr"][-1]
+    assert_allclose(error["rbkvs, s=2, damp=5"][-1], error["lsqr, damp=5"][-1], rtol=0.01)
+    assert_draws(lambda path: tomography.draw(truth, images, path), tmp_path)
+
+
+def test_interpolation_gives_the_surface_of_cgls_in_far_fewer_iterations(tmp_path):
+    interpolation = example("interpolation", "pylops")
+    truth, known, Op, y = interpolation.problem(size=48, share=0.05)
+    (x, passes), (peer, iterations) = (solve() for solve in interpolation.solvers(Op, y).values())
+    assert_allclose(x.ravel(), peer.ravel(), atol=1e-3)
+    assert np.linalg.norm(x.ravel() - truth.ravel()) < 0.4 * np.linalg.norm(truth)
+    assert passes < iterations / 5
+    assert_draws(lambda path: interpolation.draw(truth, known, x, path), tmp_path)
+
+
+def test_kaczmarz_smoothing_solves_a_flow_that_defeats_gauss_seidel():
+    convection = example("convection", "pyamg")
+    A = gallery.convection_diffusion(32, peclet=20.0)
+    counts = {name: convection.iterations(name, A) for name in convection.METHODS}
+    assert counts["gmres"] is counts["gmres, AMG with gauss_seidel"] is None
+    assert (
+        counts["gmres, AMG with install_smoother"] < 1.3 * counts["gmres, AMG with gauss_seidel_ne"]
+    )
+    assert counts["rbkvs"] < counts["gcrotmk, aspreconditioner"]
+
+
+def test_every_method_reaches_consensus_and_momentum_sooner(tmp_path):
+    consensus = example("consensus")
+    distances = consensus.run(nodes=40)
+    gossip, momentum, *accelerated = (np.flatnonzero(d < 1e-6)[0] for d in distances.values())
+    assert 10 * max(accelerated) < momentum < gossip
+    assert_draws(lambda path: consensus.draw(distances, path), tmp_path)
+
+
+def test_the_smoother_benchmark_shows_the_loss_on_poisson(tmp_path, monkeypatch):
+    pytest.importorskip("pyamg")
+    output = tmp_path / "figures.json"
+    monkeypatch.setattr(sys, "argv", ["smoother.py", "--quick", "--json", str(output)])
+    runpy.run_path(ROOT / "benchmarks" / "smoother.py", run_name="__main__")
+    rows = json.loads(output.read_text())["cycles"]
+    cycles = {(row["matrix"], row["smoother"], row["accel"]): row["cycles"] for row in rows}
+    assert (
+        cycles["Poisson 2-D", "Gauss-Seidel", None]
+        < cycles["Poisson 2-D", "install_smoother", None]
+    )
