@@ -29,6 +29,9 @@ USUAL_S = 2
 # Damping goes beside a wide matrix only above this share of its norm. Below it, the system would
 # be too ill-conditioned to pass for consistent.
 BESIDE_FROM = 1e-5
+# Row sweeps give far better early iterates than column sweeps, so with an explicit s it goes beside
+# a tall matrix too, from the share at which that system is well-conditioned.
+SWEPT_BESIDE_FROM = 0.1
 # Damping above this share of the norm makes the columns safely independent.
 INDEPENDENT_FROM = 1e-2
 
@@ -122,7 +125,8 @@ class Problem:
         if not damp:
             return A
         m, n = A.shape
-        if any_form and isinstance(A, Matrix) and m <= n and damp >= BESIDE_FROM * A.least_norm:
+        least = BESIDE_FROM if m <= n else math.inf if self.s is None else SWEPT_BESIDE_FROM
+        if any_form and isinstance(A, Matrix) and damp >= least * A.least_norm:
             self.is_beside = True
             return damping.beside(A, damp)
         return damping.below(A, damp)

@@ -86,6 +86,11 @@ def test_a_small_hard_operator_is_extracted(rng):
     assert "whole block" in solve(operator, rng).method
 
 
+def test_a_long_operator_with_a_short_stencil_is_extracted(rng):
+    pylops = pytest.importorskip("pylops")
+    assert "whole block" in solve(pylops.FirstDerivative(20_000, kind="forward"), rng).method
+
+
 @pytest.mark.parametrize("name", ["pds-100", "shar_te2-b2", "lp_nug20"])
 def test_matrices_that_fill_in_badly_are_not_factored(collection, rng, name):
     assert "whole" not in solve(sparse.csr_array(collection(name), dtype=float), rng).method

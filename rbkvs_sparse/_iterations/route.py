@@ -9,22 +9,22 @@ import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from .._cholesky.base import Side
+from .._cholesky.base import Plan, Side
 from .._projections.base import Minimises, Scheme
 from . import costs
 from .schemes import Schemes
 
 # The first review waits for this many passes, so that a rate can be seen, and for enough work to
 # pay for the review itself. Plain projections tell more, so the whole block is reviewed sooner.
-FIRST_REVIEW, FIRST_REVIEW_IF_WHOLE, REVIEW_WORK = 6, 2, 25 * costs.CALL
+FIRST_REVIEW, FIRST_REVIEW_IF_WHOLE, REVIEW_WORK = 6, 2, 50 * costs.CALL
 # Where there is nothing to choose, a review only calibrates the estimates, and can wait longer.
 CALIBRATION_WORK = 200 * costs.CALL
 # Slow convergence goes on slowing: a forecast beyond this many times the passes that it rests on
 # is stretched by the square of the excess.
-STEADY_FORESIGHT = 5
+STEADY_FORESIGHT = 4.5
 # A forecast is trusted up to this many passes, and this many more for each that it rests on.
 # More trust reaches the whole block sooner, and loses more when the solve would soon have ended.
-TRUSTED_PASSES, FORESIGHT = 140, 3
+TRUSTED_PASSES, FORESIGHT = 220, 3
 # Plain projections to expect for a solve with the whole block.
 WHOLE_PASSES = 1.5
 # Sweeps are expected to take fewer passes than the simultaneous scheme by this many times the
@@ -182,26 +182,28 @@ class Cheapest(Route):
         sides: list[Side] = ["rows", "columns"] if m <= n else ["columns", "rows"]
         if max(m, n) > NEARLY_SQUARE * min(m, n) and not current.is_whole:
             del sides[1]
-        floor = WHOLE_PASSES * schemes.whole_floor()
-        if floor >= per_solve:
-            return None
         for side in sides:
-            plan = None
-            if schemes.least_factoring_cost(side) <= budget * (1 - floor / per_solve):
-                plan = schemes.plan(side, budget)
-            if plan:
-                solving = floor + WHOLE_PASSES * plan.solve_cost
-                if plan.cost <= budget * (1 - solving / per_solve):
-                    for guarded in (
-                        (True,) if self._inconsistent and side == "rows" else (False, True)
-                    ):
-                        whole = schemes.whole(side, guarded, plan)
-                        if whole and whole is not current and whole not in self._failed:
-                            self._failed.append(current)
-                            self.spent += plan.cost
-                            return whole
+            if plan := self._plan(side, per_solve, budget):
+                hopeless = self._inconsistent and side == "rows"
+                for guarded in [True] if hopeless else [False, True]:
+                    whole = schemes.whole(side, guarded, plan)
+                    if whole and whole is not current and whole not in self._failed:
+                        self._failed.append(current)
+                        self.spent += plan.cost
+                        return whole
             budget *= OTHER_SIDE_SHARE
         return None
+
+    def _plan(self, side: Side, per_solve: float, budget: float) -> Plan | None:
+        """The share of the budget that the solves themselves will take is not for the set-up."""
+        schemes, floor = self._schemes, self._schemes.whole_floor()
+        spare = 1 - WHOLE_PASSES * floor / per_solve if per_solve else 0.0
+        if spare <= 0 or schemes.least_factoring_cost(side) > spare * budget:
+            return None
+        if (plan := schemes.plan(side, budget)) is None:
+            return None
+        spare -= WHOLE_PASSES * plan.solve_cost / per_solve
+        return plan if plan.cost <= spare * budget else None
 
 
 def _expected_passes(outlook: Outlook) -> float:

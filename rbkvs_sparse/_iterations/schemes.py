@@ -17,7 +17,7 @@ from .._projections.swept import ColumnSweeps, RowSweeps
 from .._system import System
 from . import costs
 
-# An operator is extracted unasked only if it has this many entries at most, zeros included.
+# An operator is extracted unasked only if its probes hold this many entries at most, zeros too.
 EXTRACTED_ENTRIES = 2**24
 
 Built = TypeVar("Built")
@@ -66,7 +66,8 @@ class Schemes:
         A, (m, n) = self._source, self.shape
         if isinstance(A, Matrix):
             return A.frobenius > 0.0
-        if m * n > EXTRACTED_ENTRIES or A.extraction_products * costs.product(A) > budget:
+        products = A.extraction_products
+        if products * max(m, n) > EXTRACTED_ENTRIES or products * costs.product(A) > budget:
             return False
         return self.once("extractable", self._try_extracting)
 

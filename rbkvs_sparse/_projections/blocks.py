@@ -21,9 +21,15 @@ from .._matrix import Matrix
 from .._rows import Rows, row_inner
 from .._splitmix import uniform
 
-# Consecutive rows among which blocks are drawn; the windows are swept in random order. A larger
-# window mixes the rows better, and a smaller one keeps their columns in cache.
-WINDOW = 256
+# Blocks are drawn within windows of consecutive rows. Where the rows tend to repeat each other, the
+# windows are large and are swept in random order. Otherwise the given order is worth keeping, for
+# the cache and often for convergence, so they are small and stay put.
+MIXED_WINDOW, ORDERED_WINDOW = 256, 16
+# Rows repeat each other in a tall matrix, and where this many meet in a column, as the views of
+# tomography do; unless a row spans less than this share of the columns, as on a grid.
+CROWDED_COLUMN, BAND = 16, 0.25
+# However large the blocks, a window has room for this many.
+FEWEST_BLOCKS = 8
 # Fresh starts before a block gives up the exact law and is completed row by row, and candidates
 # for each row after that. More would follow the law longer where most draws are refused.
 RESTARTS = 8
@@ -53,10 +59,13 @@ class Blocks(NamedTuple):
 def draw_blocks(matrix: Matrix, s: int, sampling: str, seed: int) -> Blocks:
     m, norms2 = matrix.shape[0], matrix.row_norms2
     require_memory(m * s * matrix.dtype.itemsize, f"A sweep with s={s}", "Choose a smaller s")
-    window = max(m, 1) if sampling == "cyclic" else min(s * max(WINDOW // s, 16), max(m, 1))
+    mix = _needs_mixing(matrix)
+    window = s * max((MIXED_WINDOW if mix else ORDERED_WINDOW) // s, FEWEST_BLOCKS)
+    window = max(m if sampling == "cyclic" else min(window, m), 1)
     windows = np.arange(-(-m // window))
     state = np.array([seed], np.uint64)
-    _shuffle(windows, state)
+    if mix:
+        _shuffle(windows, state)
 
     index = matrix.rows[0].dtype
     out = np.empty(m, index), np.empty(m), np.zeros(m + 1, index), np.zeros((m, s), matrix.dtype)
@@ -69,6 +78,15 @@ def draw_blocks(matrix: Matrix, s: int, sampling: str, seed: int) -> Blocks:
     order, scales, starts, factors = out
     _, placed, listed = progress.tolist()
     return Blocks(order[:placed], scales[:placed], starts[: listed + 1], factors[:placed])
+
+
+def _needs_mixing(matrix: Matrix) -> bool:
+    (m, n), (indptr, indices, _) = matrix.shape, matrix.rows
+    if m > n or indices is None or matrix.nnz <= CROWDED_COLUMN * n:
+        return m > n
+    starts, ends = indptr[:-1], indptr[1:]
+    filled = starts < ends
+    return np.mean(indices[ends[filled] - 1] - indices[starts[filled]]) > BAND * n
 
 
 @kernel

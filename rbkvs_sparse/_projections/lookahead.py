@@ -1,6 +1,6 @@
 """Asking early for the memory that a sweep is about to need.
 
-A sweep takes its rows in random order, so the processor cannot guess which parts of ``x`` come
+A sweep does not take its rows in order, so the processor cannot guess which parts of ``x`` come
 next, and on a large matrix much of the time would go to waiting for them.
 """
 
