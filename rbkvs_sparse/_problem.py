@@ -124,12 +124,14 @@ class Problem:
         self.damp = damp = scaled_number(self.damp, -self.exponent)
         if not damp:
             return A
-        m, n = A.shape
-        least = BESIDE_FROM if m <= n else math.inf if self.s is None else SWEPT_BESIDE_FROM
-        if any_form and isinstance(A, Matrix) and damp >= least * A.least_norm:
+        if any_form and isinstance(A, Matrix) and self._goes_beside(*A.shape):
             self.is_beside = True
             return damping.beside(A, damp)
         return damping.below(A, damp)
+
+    def _goes_beside(self, m: int, n: int) -> bool:
+        least = BESIDE_FROM if m <= n else math.inf if self.s is None else SWEPT_BESIDE_FROM
+        return self.damp >= least * self.A.least_norm
 
     def _require_rank(self, s: int) -> None:
         # Damping makes the rows independent.
