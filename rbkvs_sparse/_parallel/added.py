@@ -1,4 +1,4 @@
-"""Sweeps for parts that share columns: all start from one ``x``, and their corrections are added."""
+"""Sweeps for parts that share columns: all start from one ``x``, and their corrections add up."""
 
 import numpy as np
 

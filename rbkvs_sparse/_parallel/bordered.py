@@ -5,6 +5,8 @@ column of another part. Without it the parts are disjoint, so they can be swept 
 ``x``, and the border after them. That is an ordinary sweep, which takes no more passes.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._compile import Array, kernel
@@ -32,8 +34,8 @@ def find_border(B: Split) -> Array | None:
     border, taken = np.zeros(m, np.bool_), np.zeros(n, np.bool_)
     allowed = WIDEST_BORDER * m / len(matrices)
     for k in range(1, len(matrices)):
-        _take_columns(matrices[k - 1].rows[1], taken)
-        allowed -= _mark_rows(*matrices[k].rows[:2], taken, allowed, border[B.parts[k].rows])
+        _take_columns(matrices[k - 1].rows, taken)
+        allowed -= _mark_rows(matrices[k].rows, taken, allowed, border[B.parts[k].rows])
         if allowed < 0:
             return None
     return border
@@ -136,15 +138,15 @@ def _zeros(length: int, like: Array) -> Array:
 
 
 @kernel
-def _take_columns(indices: Array, taken: Array) -> None:
-    for j in indices:
+def _take_columns(rows: Any, taken: Array) -> None:
+    for j in rows[1]:
         taken[j] = True
 
 
 @kernel
-def _mark_rows(indptr: Array, indices: Array, taken: Array, allowed: float, marks: Array) -> int:
+def _mark_rows(rows: Any, taken: Array, allowed: float, marks: Array) -> int:
     """Mark and count the rows that touch a taken column, until they are more than `allowed`."""
-    count = 0
+    (indptr, indices, _), count = rows, 0
     for i in range(len(marks)):
         for p in range(get(indptr, i), get(indptr, i + 1)):
             marks[i] |= taken[get(indices, p)]

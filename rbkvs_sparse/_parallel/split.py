@@ -90,7 +90,7 @@ def _cuts(A: Matrix, count: int) -> list[int]:
 
 
 def _columns(A: System) -> slice:
-    if not isinstance(A, Matrix) or A.is_dense:
+    if not isinstance(A, Matrix) or A.rows[1] is None:
         return slice(0, A.shape[1])
     return slice(*_column_range(A.rows[0], A.rows[1], A.shape[1]))
 

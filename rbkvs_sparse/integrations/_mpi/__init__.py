@@ -1,0 +1,1 @@
+"""The accelerated mode over MPI ranks. Every rank takes every branch alike."""

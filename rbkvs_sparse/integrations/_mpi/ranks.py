@@ -1,0 +1,133 @@
+"""The ranks of a communicator as a team, in which a failure on one rank reaches all.
+
+Every exchange opens with a *roll call*: a sum over a short buffer of fixed length, with a slot that
+counts the ranks that have failed. So a rank that fails, wherever it was, knows what the others
+will do next, and can meet them there.
+"""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..._compile import Array
+from ..._extras import require
+from ..._lanes import LANES
+from ..._parallel.team import Team, ranges
+
+# Numbers that travel with the roll call itself: enough for the sums of a pass on a panel.
+CARRIED = 2 * LANES
+
+Value = TypeVar("Value")
+
+
+class _FailedElsewhere(BaseException):
+    """Unwinds a healthy rank to `Ranks.together`, past any handler on the way."""
+
+
+class Ranks(Team):
+    """Every method is collective, and must be called within `together`."""
+
+    is_distributed = True
+
+    def __init__(self, comm: Any) -> None:
+        self._mpi = MPI = require("mpi4py.MPI", "mpi")
+        self.comm = comm = MPI.COMM_WORLD if comm is None else comm
+        if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+            raise TypeError(f"comm must be an mpi4py intracommunicator, not {comm!r}")
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If any rank raises in this block, all do."""
+        try:
+            yield
+            self._roll_call()
+        except _FailedElsewhere:
+            rank, pickled, text = next(filter(None, self.comm.allgather(None)))
+            raise _rebuilt(rank, pickled, text) from None
+        except BaseException as error:
+            self._roll_call(failed=True)
+            self.comm.allgather((self.rank, _pickled(error), repr(error)))
+            raise
+
+    def gather(self, value: Value) -> list[Value]:
+        """Each rank's `value`, in order."""
+        pickled = pickle.dumps(value)
+        self._roll_call()
+        return list(map(pickle.loads, self.comm.allgather(pickled)))
+
+    def same(self, **values: Any) -> None:
+        """Refuse arguments that differ between ranks."""
+        first, *others = self.gather(values)
+        for rank, other in enumerate(others, start=1):
+            for name, value in first.items():
+                if other[name] != value:
+                    raise ValueError(
+                        f"{name} must be the same on every rank, but is {value} on rank 0 "
+                        f"and {other[name]} on rank {rank}"
+                    )
+
+    def total(self, values: Array) -> Array:
+        numbers = _doubles(values)
+        if len(numbers) <= CARRIED:
+            numbers[:] = self._roll_call(numbers)
+        else:
+            self._roll_call()
+            self.comm.Allreduce(self._mpi.IN_PLACE, numbers)
+        return values
+
+    def agree(self, values: Array) -> None:
+        self._roll_call()
+        self.comm.Bcast(values)
+
+    def share(self, n: int) -> slice:
+        return ranges(slice(0, n), self.size)[self.rank]
+
+    def total_share(self, z: Array) -> None:
+        """It has no roll call of its own, and must come straight after another exchange."""
+        mine = self.share(len(z))
+        self.comm.Reduce_scatter(self._mpi.IN_PLACE, _doubles(z), self._counts(z))
+        z[mine] = z[: mine.stop - mine.start]
+        z[: mine.start] = z[mine.stop :] = 0.0
+
+    def spread(self, v: Array) -> None:
+        """It has no roll call of its own, and must come straight after another exchange."""
+        self.comm.Allgatherv(self._mpi.IN_PLACE, [_doubles(v), self._counts(v)])
+
+    def _counts(self, v: Array) -> list[int]:
+        width = v[:1].nbytes // 8
+        return [width * (share.stop - share.start) for share in ranges(slice(0, len(v)), self.size)]
+
+    def _roll_call(self, numbers: Any = (), failed: bool = False) -> Array:
+        """The sums of `numbers`, unless another rank has failed."""
+        buffer = np.zeros(CARRIED + 1)
+        buffer[: len(numbers)], buffer[-1] = numbers, failed
+        self.comm.Allreduce(self._mpi.IN_PLACE, buffer)
+        if buffer[-1] and not failed:
+            raise _FailedElsewhere
+        return buffer[: len(numbers)]
+
+
+def _doubles(values: Array) -> Array:
+    assert values.flags.c_contiguous
+    return values.reshape(-1).view(np.float64)
+
+
+def _pickled(error: BaseException) -> bytes:
+    try:
+        return pickle.dumps(error)
+    except Exception:  # The caller's callback or operator may raise anything.
+        return b""
+
+
+def _rebuilt(rank: int, pickled: bytes, text: str) -> BaseException:
+    """Another rank's exception, with its own type if that survives the journey."""
+    try:
+        error = pickle.loads(pickled)
+    except Exception:
+        error = RuntimeError(text)
+    error.add_note(f"Raised on rank {rank}.")
+    return error
