@@ -167,7 +167,11 @@ class Task:
         if atol is not None:
             return Rule(tolerances, atol, atol * problem.schemes.system.frobenius, as_scipy=True)
         leeway = 0.0
-        if problem.damp and not problem.is_beside and (size := problem.A.frobenius):
+        if (
+            problem.damp
+            and not problem.is_beside
+            and (size := max(problem.A.frobenius, problem.A.least_norm))
+        ):
             # A gradient g leaves an error of at most g / damp² in x.
             leeway = min(problem.damp, problem.A.least_norm) ** 2 / size
         return Rule(tolerances, options.rtol, 0.0, leeway, SINGLE_EPS * is_single(self._dtype))

@@ -25,7 +25,7 @@ from .._lanes import abs2, get, put, zero
     INVERSE_SPECTRAL,  # and ‖K⁺‖₂².
     RESIDUAL_GOAL,
     RATIO_GOAL,
-    PRECISION,  # of a product with K, if it is worse than LEAST_RATIO
+    _LEAST_RATIO,
     FORWARD,  # 1 / alpha, or 0 once the lane is exhausted
     KEEP,  # alpha / beta
     SQUARES,
@@ -52,15 +52,20 @@ State = tuple[Array, Array, Array, Array, Array, Array, Array]
 
 
 class Krylov:
-    """The state of one unbroken run, from ``y = 0``. It takes over ``u = g`` and ``v = Kᴴ g``."""
+    """The state of one unbroken run, from ``y = 0``. It takes over ``u = g`` and ``v = Kᴴ g``.
 
-    def __init__(self, u: Array, v: Array, lengths: list[float]) -> None:
+    `norm` is about ``‖K‖₂``, from below, and `eps` the precision of a product if it is poor.
+    """
+
+    def __init__(
+        self, u: Array, v: Array, lengths: list[float], norm: float = 1.0, eps: float = 0.0
+    ) -> None:
         self.table = table = np.zeros((_FIELDS, len(lengths)))
         scalars = table if u.ndim == 2 else table.ravel()
         scalars[RESIDUAL] = lengths if u.ndim == 2 else lengths[0]
         z, self.w, self.y = (np.zeros(v.shape, v.dtype) for _ in range(3))
         self.state: State = (table, scalars, u, v, z, self.w, self.y)
-        _begin(table, scalars, v)
+        _begin(table, scalars, v, norm, max(eps, LEAST_RATIO))
 
     def estimates(self) -> list[list[float]]:
         """The residual norms and the gradient ratios, in the scheme's own weighting."""
@@ -83,7 +88,7 @@ def _reciprocal(value: float) -> float:
 
 
 @vector_kernel
-def _begin(table: Array, scalars: Array, v: Array) -> None:
+def _begin(table: Array, scalars: Array, v: Array, norm: float, least_ratio: float) -> None:
     for lane in range(table.shape[1]):
         table[_Z_GAIN, lane] = _reciprocal(table[RESIDUAL, lane])
     gain, squares = get(scalars, _Z_GAIN), zero(scalars)
@@ -93,8 +98,9 @@ def _begin(table: Array, scalars: Array, v: Array) -> None:
     put(scalars, SQUARES, squares)
     for lane in range(table.shape[1]):
         table[RATIO, lane] = table[_RHO_BAR, lane] = alpha = math.sqrt(table[SQUARES, lane])
-        table[FORWARD, lane] = _reciprocal(alpha)
-        table[KEEP, lane] = alpha * table[_Z_GAIN, lane]
+        table[SPECTRAL, lane], table[_LEAST_RATIO, lane] = norm * norm, least_ratio
+        if least_ratio * norm < alpha < math.inf:
+            table[FORWARD, lane], table[KEEP, lane] = 1.0 / alpha, alpha * table[_Z_GAIN, lane]
 
 
 @kernel
@@ -162,7 +168,7 @@ def _rotate(table: Array, lane: int) -> bool:
     table[RESIDUAL, lane] = residual = sine * table[RESIDUAL, lane]
     table[RATIO, lane] = ratio = abs(cosine) * alpha
     residual_goal, ratio_goal = table[RESIDUAL_GOAL, lane], table[RATIO_GOAL, lane]
-    least = max(LEAST_RATIO, table[PRECISION, lane]) * math.sqrt(table[SPECTRAL, lane])
+    least = table[_LEAST_RATIO, lane] * math.sqrt(table[SPECTRAL, lane])
     least = max(least, OVERSHOOT * ratio_goal)
     moving = residual > OVERSHOOT * residual_goal and least < ratio < math.inf
     table[FORWARD, lane] = 1.0 / alpha if moving else 0.0

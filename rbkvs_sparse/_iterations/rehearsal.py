@@ -24,6 +24,7 @@ def rehearse(schemes: Schemes, horizon: int) -> Scheme:
     sizes = A.data_norms(b)
     judge = Judge(A, b, sizes, Rule([TOLERANCE * sizes[0]], TOLERANCE))
     route = Cheapest(schemes, horizon, schemes.simultaneous)
+    route.review_work /= horizon
     solve = Accelerated(route, judge, judge.at_zero(np.zeros(A.shape[1], A.dtype)), PASSES)
     scheme = schemes.simultaneous
     while solve.reason is None and not scheme.is_whole:

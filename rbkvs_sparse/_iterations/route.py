@@ -30,6 +30,8 @@ WHOLE_PASSES = 1.5
 # Sweeps are expected to take fewer passes than the simultaneous scheme by this many times the
 # ratio of the matrix's norm to a row's, but no more than the second figure.
 SWEEP_GAIN, LARGEST_SWEEP_GAIN = 1.5, 6.0
+# However easy the system, sweeps take about this many passes.
+FEWEST_SWEEPS = 12
 # A residual that keeps this much of its size between reviews suggests an inconsistent system.
 PLATEAU = 0.97
 # The larger Gram matrix is considered within this ratio of sizes, on this share of the budget.
@@ -108,6 +110,7 @@ class Cheapest(Route):
     """For ``s=None``. `horizon` is the number of solves over which a set-up should pay."""
 
     is_flexible = True
+    review_work = REVIEW_WORK
 
     def __init__(self, schemes: Schemes, horizon: int, opening: Scheme) -> None:
         self._schemes, self._horizon, self._opening = schemes, horizon, opening
@@ -121,7 +124,7 @@ class Cheapest(Route):
     def first_review(self, scheme: Scheme) -> int:
         if scheme.is_whole:
             return FIRST_REVIEW_IF_WHOLE
-        return max(FIRST_REVIEW, int(REVIEW_WORK / (self._horizon * scheme.cost)))
+        return max(FIRST_REVIEW, int(self.review_work / scheme.cost))
 
     def review(self, scheme: Scheme, outlook: Outlook) -> Scheme | None:
         if scheme.is_whole:
@@ -169,8 +172,10 @@ class Cheapest(Route):
         if stake < setup:
             return None
         # A sweep evens out the rows and caps the largest singular value.
-        gain = SWEEP_GAIN * outlook.norm / schemes.typical_row_norm()
-        if (1 - schemes.sweep_handicap() / min(gain, LARGEST_SWEEP_GAIN)) * stake < setup:
+        gain = min(SWEEP_GAIN * outlook.norm / schemes.typical_row_norm(), LARGEST_SWEEP_GAIN)
+        passes = stake / (self._horizon * schemes.simultaneous.cost)
+        share = schemes.sweep_handicap() * max(1 / gain, FEWEST_SWEEPS / passes)
+        if (1 - share) * stake < setup:
             return None
         self._swept = True
         return schemes.column_sweeps() if self._independent else schemes.row_sweeps()

@@ -59,7 +59,7 @@ class Judge:
         ratio = rule.ratio
         if not rule.as_scipy:
             ratio = min(ratio, max(TIGHTER * ratio, TIGHTEST), LEAST_SQUARES_RATIO)
-        self._ratio = max(ratio, system.eps if rule.as_scipy else ATTAINABLE * system.eps)
+        self._ratio = max(ratio, ATTAINABLE * system.eps)
         self._relented = rule.as_scipy
         self._origin: Array | None = None
         self._original_b = b
@@ -82,7 +82,9 @@ class Judge:
         residual = point.residuals[lane]
         if residual <= margin * self._tolerance(point, lane) and residual < math.inf:
             return Reason.CONVERGED
-        if not thorough or not self.gradients(point)[lane] <= margin * self._slack(point, lane):
+        if not thorough:
+            return None
+        if not self.gradients(point)[lane] <= margin * self._slack(point, lane) < math.inf:
             return None
         certain = self.rule.as_scipy or not self.is_noise(point, lane)
         return Reason.LEAST_SQUARES if certain and residual < math.inf else None
@@ -120,7 +122,8 @@ class Judge:
         if not self._relented:
             self._relented = True
             self._ratio = max(self._ratio, LEAST_SQUARES_RATIO)
-            self._norm = self._system.estimate_norm()
+            if (norm := self._system.estimate_norm()) < math.inf:
+                self._norm = norm
 
     def rebase(self, point: Point, lanes: list[int]) -> Point | None:
         """Go on with ``A dx = r``, if the rounding of ``b - A x`` is all that the gradient shows.

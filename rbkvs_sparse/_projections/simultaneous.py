@@ -1,7 +1,7 @@
 """All rows at once. Under the accelerated iteration this is CGLS, in the form of LSQR."""
 
 from .._compile import Array, kernel
-from .._iterations.krylov import FORWARD, KEEP, PRECISION, SQUARES, Krylov, State, accelerate
+from .._iterations.krylov import FORWARD, KEEP, SQUARES, Krylov, State, accelerate
 from .._lanes import abs2, get, put, zero
 from .._matrix import Matrix
 from .._rows import Rows, row_add, row_dot
@@ -20,9 +20,8 @@ class Simultaneous(Scheme):
         self.system, self.cost = system, cost
 
     def begin(self, r: Array) -> Krylov:
-        krylov = Krylov(r.copy(), self.system.adjoint_times(r), self.system.data_norms(r))
-        krylov.table[PRECISION] = self.system.eps
-        return krylov
+        A = self.system
+        return Krylov(r.copy(), A.adjoint_times(r), A.data_norms(r), A.least_norm, A.eps)
 
     def couple(self, state: State) -> None:
         _, scalars, u, v, z, _, _ = state
