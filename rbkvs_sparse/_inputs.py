@@ -5,6 +5,7 @@ import numbers
 import operator
 import os
 import secrets
+import sys
 from typing import Any
 
 import numpy as np
@@ -29,9 +30,19 @@ def as_numbers(value: Any, name: str) -> Array:
             value = np.asarray(value)
         except ValueError as error:
             raise ValueError(f"{name} is not a rectangular array: {error}") from None
-    if value.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must hold numbers, not {value.dtype}")
-    return value
+    return value if value.dtype.kind in "biufc" else _from_objects(value, name)
+
+
+def _from_objects(values: Array, name: str) -> Array:
+    """NumPy keeps integers past 64 bits, fractions and a data frame's mixed columns as objects."""
+    kinds = set(map(type, values.flat)) if values.dtype == object else {values.dtype.type}
+    for kind in kinds:
+        if values.dtype != object or not issubclass(kind, numbers.Complex):
+            raise TypeError(f"{name} must hold numbers, not {kind.__name__}")
+    try:
+        return values.astype(double_type(not all(issubclass(k, numbers.Real) for k in kinds)))
+    except OverflowError:
+        raise ValueError(f"{name} has an entry too large for double precision") from None
 
 
 def is_single(dtype: np.dtype) -> bool:
@@ -100,7 +111,10 @@ def check_real(value: Any, name: str) -> float:
         value = value.item()
     if not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number, not {value!r}")
-    return float(value)
+    try:
+        return float(value)
+    except OverflowError:
+        raise ValueError(f"{name} is too large for double precision") from None
 
 
 def check_nonnegative(value: Any, name: str) -> float:
@@ -120,6 +134,15 @@ def check_count(value: Any, name: str, least: int = 0) -> int:
     if value < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
     return value
+
+
+def check_limit(value: Any, name: str) -> int | None:
+    """A limit on passes. SciPy's ``lsqr`` takes infinity for no limit, so that is allowed too."""
+    if value is None:
+        return None
+    return (
+        sys.maxsize if isinstance(value, float) and value == math.inf else check_count(value, name)
+    )
 
 
 def check_block_size(s: Any) -> int | None:

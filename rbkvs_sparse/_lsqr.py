@@ -34,16 +34,18 @@ def lsqr(
     damp : float
         The weight of ``‖x - x0‖``. Below, ``A`` and ``r`` include the rows that it adds.
     atol, btol : float
-        Stop when ``‖r‖ ≤ btol·‖b‖ + atol·‖A‖_F·‖x‖`` or ``‖Aᴴr‖ ≤ atol·‖A‖_F·‖r‖``.
+        Stop when ``‖r‖ ≤ btol·‖b‖ + atol·‖A‖_F·‖x‖`` or ``‖Aᴴr‖ ≤ atol·‖A‖_F·‖r‖``. Like
+        SciPy's, it goes further than that on a large matrix. If ``b`` is zero, ``‖A x0‖`` takes
+        its place; with `damp`, ``‖x - x0‖`` may take that of ``‖x‖``.
     conlim : float
         Stop when the estimate of the condition number passes this; 0 for never. A limit below
-        the default asks for regularisation, and keeps to SciPy's iterates.
+        the default asks for regularisation, and keeps to the iterates of SciPy's ``lsqr``.
     iter_lim : int, optional
         The limit on passes. By default ``max(10 n, 10000)``.
     show : bool
         Print a log.
     calc_var : bool
-        Estimate the diagonal of ``(AᴴA + damp²I)⁻¹``. This too keeps to SciPy's iterates.
+        Estimate the diagonal of ``(AᴴA + damp²I)⁻¹``. This too keeps to those iterates.
     x0 : array_like, optional
         The start.
 

@@ -116,20 +116,31 @@ def _read_sparse(A: Any, copy: bool) -> Matrix:
         return _read_csr(A.indptr, A.indices, A.data.conj(), shape[::-1], False).adjoint()
     if layout == "coo":
         for indices, size in zip(A.coords, shape, strict=True):
-            if len(indices) != len(A.data):
-                raise ValueError("A has more or fewer indices than entries")
+            _require_paired(indices.shape == A.data.shape)
             _require_in_range(indices, size)
         A = sparse.coo_array((widened(A.data), A.coords), shape)
     elif layout == "bsr":
         blocks = tuple(size // block for size, block in zip(shape, A.blocksize, strict=True))
         _read_csr(A.indptr, A.indices, np.ones(len(A.data)), blocks, False)
         A = sparse.bsr_array((widened(A.data), A.indices, A.indptr), shape)
+    elif layout == "dia":
+        _require_paired(A.data.ndim == 2 and A.offsets.shape == A.data.shape[:1])
+        A = sparse.dia_array((widened(A.data), A.offsets), shape)
+    elif layout == "lil":
+        lengths = list(map(len, A.rows))
+        _require_paired(len(lengths) == shape[0] and lengths == list(map(len, A.data)))
     A = A.tocsr()
     return _read_csr(A.indptr, A.indices, A.data, shape, False)
 
 
+def _require_paired(condition: bool) -> None:
+    if not condition:
+        raise ValueError("A has indices that do not pair up with its entries")
+
+
 def _read_csr(indptr: Array, indices: Array, data: Array, shape: Any, copy: bool) -> Matrix:
     m, n = shape
+    _require_paired(indices.ndim == data.ndim == 1)
     if indptr.shape != (m + 1,) or not 0 <= (nnz := int(indptr[m])) <= min(len(indices), len(data)):
         raise ValueError("A has an index pointer (indptr) that does not fit its shape or entries")
     if len(indices) > nnz or len(data) > nnz:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._compile import Array
-from ._inputs import as_numbers, check_count, check_nonnegative, check_real, scaled_number
+from ._inputs import as_numbers, check_limit, check_nonnegative, check_real, scaled_number
 from ._iterations import krylov
 from ._iterations.accelerated import Accelerated
 from ._problem import Problem
@@ -15,14 +15,20 @@ from ._result import Reason
 from ._solve import Solve
 from ._splitmix import probe_vector
 from ._task import Options
-from ._vectors import EPS, norm
+from ._vectors import norm
 
 DEFAULT_CONLIM = 1e8
 # Passes between looks at the condition estimate, at first. Later it is a quarter of those done.
 STRIDE = 64
+# SciPy's estimate of ‖A‖_F sums over as many singular values as it has done iterations, so on a
+# large matrix its rules are stricter than they read. Aiming as if it had seen this many keeps our
+# answers about as accurate as its own. More would save passes.
+SEEN_VALUES = 25
 # A rule holds "as nearly as rounding allows" within this many rounding errors.
 ROUNDINGS = 1000
 
+# Only `conlim` stops a solve from outside, as a callback would.
+_EARLY_STOPS = {Reason.CALLBACK: 3, Reason.BREAKDOWN: 6, Reason.MAXITER: 7}
 _EXPLANATIONS = (
     "The start is a solution.",
     "The residual is small enough for atol and btol.",
@@ -52,16 +58,18 @@ def solve_by_scipy_rules(
     atol, btol = check_nonnegative(atol, "atol"), check_nonnegative(btol, "btol")
     if not (conlim := check_real(conlim, "conlim")) >= 0:
         raise ValueError(f"conlim must not be negative, not {conlim}")
-    if limit is not None:
-        limit = check_count(limit, "iter_lim" if name == "lsqr" else "maxiter")
+    limit = check_limit(limit, "iter_lim" if name == "lsqr" else "maxiter")
     damp = abs(check_real(damp, "damp"))  # As in SciPy, only its square counts.
     conlim, spectral = conlim or math.inf, name == "lsmr"
     # Both the variance and a regularising limit are defined by SciPy's own iterates.
     plain = calc_var or conlim < DEFAULT_CONLIM
 
     problem = Problem(read_matrix(A, copy=False), None, damp, "volume", 0, 1, 1, any_form=not plain)
-    options = Options(None, 1.0, btol, 0.0, limit, atol, plain)
-    solve = Solve(problem, _flat(b, "b"), None if x0 is None else _flat(x0, "x0"), options, None)
+    most_rank = problem.A.shape[1] if damp else min(problem.A.shape)
+    aim = atol * math.sqrt(SEEN_VALUES / max(most_rank, SEEN_VALUES))
+    options = Options(None, 1.0, btol, 0.0, limit, aim, plain)
+    b, x0 = _flat(b, "b"), None if x0 is None else _flat(x0, "x0")
+    solve = Solve(problem, b, x0, options, None)
     (task,) = solve.tasks
     iteration: Any = task.iteration
     var = np.zeros(problem.A.shape[1])
@@ -79,39 +87,45 @@ def solve_by_scipy_rules(
             solve.stop()
 
     result = solve.result()
-    bnorm, r1norm, xnorm, move, image, arnorm = task.measures()
-    r2norm = math.hypot(r1norm, damp * move)
     size = math.hypot(problem.A.frobenius, problem.damp * math.sqrt(len(var)))
     anorm = scaled_number(size, problem.exponent)
+    x, (bnorm, r1norm, xnorm, move, image, arnorm) = result.x, task.measures()
+    rounding = ROUNDINGS * problem.A.eps * (bnorm + anorm * max(xnorm, move))
+    verdict = iteration.reason
+    if xnorm == math.inf or result.residual_norm > r1norm + rounding:
+        # The answer overflows or underflows a double, so all that can be returned is the start.
+        start = Solve(problem, b, x0, options._replace(maxiter=0), None)
+        x, (bnorm, r1norm, xnorm, move, image, arnorm) = start.x(), start.tasks[0].measures()
+        verdict = Reason.BREAKDOWN
+    r2norm = math.hypot(r1norm, damp * move)
     stretch = move / math.hypot(image, damp * move) if image else 0.0
     acond = _condition(problem, iteration, scaled_number(stretch, problem.exponent), size, spectral)
 
-    rounding = ROUNDINGS * problem.A.eps * (bnorm + anorm * xnorm)
-    solved = result.info == 0
-    if solved and not result.iterations and not arnorm:
+    # With damping beside the matrix, a small residual there is a small gradient here.
+    if verdict is Reason.CONVERGED and problem.is_beside:
+        verdict = Reason.LEAST_SQUARES
+    if verdict in (Reason.CONVERGED, Reason.LEAST_SQUARES) and not (result.iterations or arnorm):
         istop = 0
-    elif r2norm <= btol * bnorm + atol * anorm * xnorm < math.inf:
-        istop = 1 if solved or result.reason is not Reason.BREAKDOWN else 6
-    elif solved and (atol > EPS or not arnorm):
-        istop = 1 if result.reason is Reason.CONVERGED else 2
-    elif result.reason is Reason.CALLBACK:
-        istop = 3
-    elif result.reason is Reason.MAXITER:
-        istop = 7
-    elif result.reason is Reason.BREAKDOWN:
-        istop = 6
+    elif verdict is Reason.CONVERGED or r2norm <= btol * bnorm + atol * anorm * xnorm < math.inf:
+        istop = 1
+    elif 0.0 < arnorm <= atol * anorm * r2norm < math.inf or (
+        verdict is Reason.LEAST_SQUARES and (atol > ROUNDINGS * problem.A.eps or not arnorm)
+    ):
+        istop = 2
+    elif verdict in _EARLY_STOPS:
+        istop = _EARLY_STOPS[verdict]
     else:
         istop = 4 if r2norm <= rounding else 5 if arnorm <= anorm * rounding else 6
 
     if calc_var:
         var = scaled_number(var, -2 * problem.exponent)
-    if isinstance(problem.A, MatrixFree) and len(var) != len(result.x):
+    if isinstance(problem.A, MatrixFree) and len(var) != len(x):
         var = var.reshape(2, -1).sum(axis=0)  # Real and imaginary parts were separate unknowns.
     if show:
         _print_log(result.residual_history, result.method, istop)
         print(f"r1norm = {r1norm:.2e}   r2norm = {r2norm:.2e}   arnorm = {arnorm:.2e}")
         print(f"anorm  = {anorm:.2e}   acond  = {acond:.2e}   xnorm  = {xnorm:.2e}")
-    return result.x, istop, result.iterations, r1norm, r2norm, anorm, acond, arnorm, xnorm, var
+    return x, istop, result.iterations, r1norm, r2norm, anorm, acond, arnorm, xnorm, var
 
 
 def _flat(value: Any, name: str) -> Array:
