@@ -60,3 +60,6 @@ class AddedRowSweeps(ByRows):
             couple_sweeps(sweep.arrays, scalars, u[place], v, z, like_u[place], sweep.scratch(u))
 
         return run_adding(rows.B, couple, state, log)
+
+    def correction(self, y: Array) -> Array:
+        return self.weighting.B.team.whole(y)

@@ -35,6 +35,9 @@ class SplitSimultaneous(Simultaneous):
 
         return run_adding(self.system, couple, state, log)
 
+    def correction(self, y: Array) -> Array:
+        return self.system.team.whole(y)
+
 
 def run_adding(
     A: Split, couple: Callable[[int, Array, Array], None], state: State, log: Array
@@ -77,10 +80,10 @@ def run_passes(
 ) -> tuple[int, bool]:
     """`Scheme.run` for `count` workers, who each leave their sums in a copy of the scalars.
 
-    No process moves more than its share. So each number that steers the solve is computed once,
-    and no difference in rounding can send two processes down different branches.
+    No process moves more than its share of ``y``. So each number that steers the solve is computed
+    once, and rounding errors cannot grow apart and send two processes down different branches.
     """
-    table, scalars, _, v, z, _, y = state
+    table, scalars, _, v, z, _, _ = state
     own = np.empty((count, *scalars.shape))
     team.agree(table)
     done, arrived = 0, False
@@ -97,7 +100,6 @@ def run_passes(
         arrived = krylov.choose_momentum(table)
         log[done] = scalars[RESIDUAL]
         done += 1
-    team.spread(y)
     return done, arrived
 
 

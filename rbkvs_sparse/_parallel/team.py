@@ -49,10 +49,17 @@ class Team:
         return slice(0, n)
 
     def total_share(self, z: Array) -> None:
-        """Leave the sum over all processes in this one's share of `z`, and zeros elsewhere."""
+        """Leave the sum over all processes in this one's share of `z`, and zeros elsewhere.
+
+        Like `spread`, it must come straight after `total`.
+        """
 
     def spread(self, v: Array) -> None:
         """Fill the other processes' shares of `v` with what they hold there."""
+
+    def whole(self, y: Array) -> Array:
+        """`y`, after `spread`. Unlike that, it can be called at any time."""
+        return y
 
 
 def ranges(whole: slice, count: int) -> list[slice]:

@@ -2,7 +2,8 @@
 
 Every exchange opens with a *roll call*: a sum over a short buffer of fixed length, with a slot that
 counts the ranks that have failed. So a rank that fails, wherever it was, knows what the others
-will do next, and can meet them there.
+will do next, and can meet them there. The two long exchanges of a pass borrow the roll call of the
+sum just before them.
 """
 
 import pickle
@@ -87,15 +88,18 @@ class Ranks(Team):
         return ranges(slice(0, n), self.size)[self.rank]
 
     def total_share(self, z: Array) -> None:
-        """It has no roll call of its own, and must come straight after another exchange."""
         mine = self.share(len(z))
         self.comm.Reduce_scatter(self._mpi.IN_PLACE, _doubles(z), self._counts(z))
         z[mine] = z[: mine.stop - mine.start]
         z[: mine.start] = z[mine.stop :] = 0.0
 
     def spread(self, v: Array) -> None:
-        """It has no roll call of its own, and must come straight after another exchange."""
         self.comm.Allgatherv(self._mpi.IN_PLACE, [_doubles(v), self._counts(v)])
+
+    def whole(self, y: Array) -> Array:
+        self._roll_call()
+        self.spread(y)
+        return y
 
     def _counts(self, v: Array) -> list[int]:
         width = v[:1].nbytes // 8

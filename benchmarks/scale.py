@@ -1,0 +1,75 @@
+"""A system of 10⁸ nonzeros beside lsqr, and a sweep's share of the memory bandwidth.
+
+It needs 4 GiB of memory. The times are on the wall clock, so the cores must be idle.
+"""
+
+import time
+from functools import partial
+
+import _harness as harness
+import numpy as np
+from _large import SYSTEMS, check_solved, passes_and_scheme, printed, with_lsqr
+
+from rbkvs_sparse import rbkvs
+from rbkvs_sparse._projections.sweep import Sweep, sweep
+from rbkvs_sparse._read_matrix import read_matrix
+from rbkvs_sparse._vectors import norm
+
+RTOL = 1e-4
+GIB = 2**30
+
+
+def with_rbkvs(A, b, rtol, s, workers):
+    result = rbkvs(A, b, s=s, rtol=rtol, rng=0, workers=workers)
+    return result.x, passes_and_scheme(result)
+
+
+def measure(who, solve, A, b):
+    """Peak memory is the matrix and the most that the call holds besides."""
+    answer, began = [], time.perf_counter()
+    peak = harness.peak_bytes(lambda: answer.extend(solve(A, b, RTOL))) + harness.matrix_bytes(A)
+    seconds, (x, passes) = time.perf_counter() - began, answer
+    check_solved(who, A, x, b, RTOL)
+    return {"Solver": who, "Passes": passes, "Peak GiB": peak / GIB, "Seconds": seconds}
+
+
+def solves(nonzeros):
+    solvers = {"lsqr": with_lsqr}
+    for s, workers in (None, 1), (None, 2), (2, 1), (2, 2):
+        solvers[f"rbkvs, s={s}, workers={workers}"] = partial(with_rbkvs, s=s, workers=workers)
+    for size in min(nonzeros, 1_000_000), nonzeros:  # The first only compiles.
+        A, b = SYSTEMS["tomography"](size)
+        rows = [measure(who, solve, A, b) for who, solve in solvers.items()]
+    print(f"Tomography: {A.shape[0]:,} by {A.shape[1]:,}, {A.nnz:,} nonzeros\n")
+    return [row | {"Speed-up": rows[0]["Seconds"] / row["Seconds"]} for row in rows]
+
+
+def sweep_rates(nonzeros):
+    """A sweep must read its matrix, blocks and targets, write its gaps, and do both to x, once.
+
+    The bandwidth is what one core reads in a vectorised sum over as many bytes.
+    """
+    for name, build in SYSTEMS.items():
+        rows = Sweep(read_matrix(build(nonzeros)[0], copy=False).matrix, 2, "volume", 0)
+        targets, gaps, x = np.ones(rows.size), np.ones(rows.size), np.ones(rows.shape[1])
+        moved = sum(each.nbytes for each in (*rows.rows, *rows.arrays[1:], targets, gaps, x, x))
+        there_and_back = (
+            partial(sweep, rows.arrays, targets, x, reverse, gaps, rows.scratch(x))
+            for reverse in (False, True)
+        )
+        stream = partial(norm, np.ones(moved // 8))
+        read, *swept = harness.best_times(stream, *there_and_back, rounds=5)
+        rates = {"Sweep GB/s": moved / np.mean(swept) / 1e9, "Bandwidth GB/s": moved / read / 1e9}
+        share = f"{read / np.mean(swept):.0%}"
+        yield {"System": name, "Nonzeros": len(rows.rows[2]), **rates, "Share": share}
+
+
+def main():
+    options = harness.parser(__doc__).parse_args()
+    solved, swept = (200_000, 200_000) if options.quick else (100_000_000, 20_000_000)
+    tables = {"solves": printed(solves(solved)), "sweeps": printed(sweep_rates(swept))}
+    harness.write_json(options.json, tables)
+
+
+if __name__ == "__main__":
+    main()
