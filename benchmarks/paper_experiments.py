@@ -6,10 +6,9 @@ By default a mean is over ten trials, or fewer where those would take very many 
 takes 50. The SuiteSparse matrices come from RBKVS_MATRIX_DIR, the cache or the collection.
 """
 
-import argparse
-import json
 from pathlib import Path
 
+import _harness as harness
 from _paper import published
 from _paper.trials import METHODS, Problem, run_trials
 
@@ -158,18 +157,12 @@ FIGURE_COLUMNS = {"momentum-type-1": 3, "momentum-type-2": 3, "consensus": 2}
 
 
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = harness.parser(__doc__)
     parser.add_argument("experiments", nargs="*", help=f"any of {', '.join(EXPERIMENTS)}")
     parser.add_argument("--trials", type=int, help="trials in every mean")
     parser.add_argument("--cap", type=float, default=CAP, help="most steps in a run")
-    parser.add_argument("--quick", action="store_true", help="one trial of a few small problems")
-    parser.add_argument("--json", type=Path, help="write the results here")
     parser.add_argument("--figures", type=Path, help="draw the figures in this directory")
     args = parser.parse_args()
-    if unknown := set(args.experiments) - set(EXPERIMENTS):
-        parser.error(f"no such experiment: {', '.join(sorted(unknown))}")
     if args.cap < 1 or (args.trials is not None and args.trials < 1):
         parser.error("--trials and --cap must be at least 1")
     if args.quick:
@@ -177,15 +170,13 @@ def main():
     everything = [name for name in EXPERIMENTS if not (args.quick and name == "suitesparse")]
 
     results = {}
-    for name in args.experiments or everything:
+    for name in harness.chosen(parser, args.experiments, EXPERIMENTS, everything):
         print(f"\n{name}: mean steps (trials)\n")
         results[name] = EXPERIMENTS[name](args)
-        if args.json:
-            args.json.write_text(json.dumps(results))
+        harness.write_json(args.json, results)
         if args.figures and name in FIGURE_COLUMNS:
             from _paper.figures import draw
 
-            args.figures.mkdir(parents=True, exist_ok=True)
             draw(results[name], args.figures / f"paper-{name}.png", columns=FIGURE_COLUMNS[name])
 
 

@@ -3,22 +3,15 @@
     python benchmarks/paper_speed.py [MEASUREMENT ...] [--quick] [--json PATH]
 
 A wrong answer, or a step count more than 15% from the paper's, ends it with a non-zero status.
-A missed speed target is marked. A peer that is not installed is skipped.
+A missed speed target is marked, except with --quick. A peer that is missing is skipped.
 """
 
-import argparse
 import contextlib
 import importlib.util
-import json
-import os
-import subprocess
-import sys
-import tempfile
-import time
-import tracemalloc
-from pathlib import Path
 
+import _harness as harness
 import numpy as np
+from _harness import best_times, check
 from _paper import published
 from _paper.trials import Problem, run_trials
 from scipy import sparse
@@ -40,21 +33,6 @@ def figure(what, value, unit, *, most=None, least=None):
         row["target"] = f"at most {most}" if least is None else f"at least {least}"
         row["met"] = bool(value <= most if least is None else value >= least)
     return row
-
-
-def check(condition, complaint):
-    if not condition:
-        raise SystemExit(f"Wrong answer: {complaint}")
-
-
-def best_times(*functions, rounds, clock=time.process_time):
-    """The least processor time of each. Taking turns exposes them all to the same load."""
-    times = np.empty((rounds, len(functions)))
-    for turn, k in np.ndindex(times.shape):
-        began = clock()
-        functions[k]()
-        times[turn, k] = clock() - began
-    return times.min(axis=0).tolist()
 
 
 def check_progress(x, expected, who):
@@ -132,11 +110,7 @@ def set_up(quick):
         check(i != j and "approximate" not in repr(F), "the sampler is not exact")
 
     own, product = best_times(ours, lambda: A @ x, rounds=5)
-    tracemalloc.start()
-    ours()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    size = A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
+    peak, size = harness.peak_bytes(ours), harness.matrix_bytes(A)
     yield figure(f"Set-up, {A.nnz:.0e} nonzeros: time", own / product, "products", most=20)
     yield figure(f"Set-up, {A.nnz:.0e} nonzeros: peak memory", peak / size, "matrices", most=2)
 
@@ -181,18 +155,7 @@ def _check_frequencies(blocks, chances, who):
 
 def start_up(quick):
     """A whole process that imports and solves: with an empty Numba cache, and then again."""
-    with tempfile.TemporaryDirectory() as cache:
-
-        def process():
-            # An installed package has its bytecode.
-            environment = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
-            subprocess.run([sys.executable, "-c", FIRST_SOLVE], env=environment, check=True)
-
-        def clock():
-            return os.times().children_user + os.times().children_system
-
-        (first,) = best_times(process, rounds=1, clock=clock)
-        (later,) = best_times(process, rounds=3, clock=clock)
+    first, later = harness.process_seconds(FIRST_SOLVE)
     yield figure("The first process ever", first, "s", most=15)
     yield figure("A later process", later, "s", most=1.5)
 
@@ -219,19 +182,13 @@ MEASUREMENTS = {
 
 
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = harness.parser(__doc__)
     parser.add_argument("measurements", nargs="*", help=f"any of {', '.join(MEASUREMENTS)}")
-    parser.add_argument("--quick", action="store_true", help="small generated problems, no targets")
-    parser.add_argument("--json", type=Path, help="write the results here")
     args = parser.parse_args()
-    if unknown := set(args.measurements) - set(MEASUREMENTS):
-        parser.error(f"no such measurement: {', '.join(sorted(unknown))}")
     everything = [name for name, entry in MEASUREMENTS.items() if entry[2] or not args.quick]
 
     results = []
-    for name in args.measurements or everything:
+    for name in harness.chosen(parser, args.measurements, MEASUREMENTS, everything):
         measure, peer, _ = MEASUREMENTS[name]
         if peer and not importlib.util.find_spec(peer):
             print(f"{name}: skipped, as {peer} is not installed")
@@ -244,8 +201,7 @@ def main():
             )
             print(f"{row['what']:<52}{row['value']:>10.4g} {row['unit']:<9}{verdict}", flush=True)
             results.append(row)
-    if args.json:
-        args.json.write_text(json.dumps(results, indent=1))
+    harness.write_json(args.json, results)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,7 @@
 """Plots of the error against steps or time, one panel for each problem."""
 
-import io
-
+import _harness as harness
 from matplotlib.figure import Figure
-from PIL import Image
 
 STYLES = ["-", "--", "-.", ":"]
 
@@ -24,9 +22,4 @@ def draw(panels, path, *, columns):
         axes.set_ylabel("relative squared error")
     handles, labels = grid[0, 0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
-
-    # A palette makes the file a third of the size.
-    figure.savefig(buffer := io.BytesIO(), dpi=100)
-    Image.open(buffer).convert("RGB").quantize(64, Image.Quantize.FASTOCTREE).save(
-        path, optimize=True
-    )
+    harness.save_figure(figure, path)

@@ -1,0 +1,34 @@
+"""What the benchmarks share. Import it before NumPy: it holds the BLAS to one thread."""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
+
+from .command import Verdicts, check, chosen, parser, write_json
+from .measure import best_times, peak_bytes, process_seconds, timed
+from .output import figure, mean_ratio, ratio_summary, report, save_figure, table
+from .problems import TOLERANCE, consistent, matrices, matrix_bytes, pass_cap, relative_residual
+
+__all__ = [
+    "TOLERANCE",
+    "Verdicts",
+    "best_times",
+    "check",
+    "chosen",
+    "consistent",
+    "figure",
+    "matrices",
+    "matrix_bytes",
+    "mean_ratio",
+    "parser",
+    "pass_cap",
+    "peak_bytes",
+    "process_seconds",
+    "ratio_summary",
+    "relative_residual",
+    "report",
+    "save_figure",
+    "table",
+    "timed",
+    "write_json",
+]

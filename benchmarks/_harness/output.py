@@ -1,0 +1,86 @@
+"""Tables and plots, for the terminal and for the manual."""
+
+import io
+import platform
+import re
+from importlib.metadata import version
+from pathlib import Path
+from statistics import geometric_mean
+
+from .command import write_json
+
+LOSSES_NAMED = 3
+
+
+def figure(value):
+    """Two significant digits, or all of those before the point."""
+    return f"{value:,.0f}" if value >= 9.95 else f"{value:#.2g}"
+
+
+def mean_ratio(ratios):
+    """The geometric mean, and in brackets how many ratios it is of."""
+    ratios = list(ratios)
+    return f"{figure(geometric_mean(ratios))}× ({len(ratios)})" if ratios else "–"
+
+
+def table(header, rows):
+    """Markdown."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, cells))} |" for cells in lines)
+
+
+def ratio_summary(subject, ratios):
+    """A table of means and losses. `ratios` maps a label to (matrix, ratio, mark of a cap)."""
+    lines = []
+    for label, entries in ratios.items():
+        lost = sorted((ratio, name) for name, ratio, mark in entries if ratio < 1 and mark != ">")
+        worst = ", ".join(f"{name} {figure(ratio)}×" for ratio, name in lost[:LOSSES_NAMED])
+        everything = mean_ratio(ratio for _, ratio, _ in entries)
+        uncapped = mean_ratio(ratio for _, ratio, mark in entries if not mark)
+        lines.append([label, everything, uncapped, len(lost), worst])
+    header = [subject, "Mean (matrices)", "Without capped runs", "Losses", "The worst"]
+    if not any(mark for entries in ratios.values() for *_, mark in entries):
+        for cells in (header, *lines):
+            del cells[2]
+    return table(header, lines)
+
+
+def machine():
+    cpuinfo = Path("/proc/cpuinfo")
+    model = cpuinfo.exists() and re.search(r"model name\s*: (.*)", cpuinfo.read_text())
+    processor = model[1] if model else platform.processor() or platform.machine()
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "SciPy", "Numba"))
+    return f"One core of {processor}; Python {platform.python_version()}, {libraries}."
+
+
+def report(options, results, tables, verdicts):
+    """Print the tables and write the JSON. Then, if every answer was right, publish."""
+    first = next(iter(tables))
+    tables = tables | {first: f"{tables[first]}\n\n{machine()}"}
+    print("", *tables.values(), sep="\n\n")
+    write_json(options.json, {"machine": machine(), "wrong": verdicts.wrong} | results)
+    verdicts.conclude()
+    if options.publish:
+        page = options.publish / "benchmarks.md"
+        page.write_text(_with_tables(page.read_text("utf-8"), tables), "utf-8")
+
+
+def _with_tables(text, tables):
+    """Put each table between the marks that bear its name."""
+    for name, content in tables.items():
+        before, opening, rest = text.partition(f"<!-- {name} -->")
+        _, closing, after = rest.partition(f"<!-- /{name} -->")
+        if not closing:
+            raise SystemExit(f"benchmarks.md has no marks for the table {name}")
+        text = f"{before}{opening}\n\n{content}\n\n{closing}{after}"
+    return text
+
+
+def save_figure(plot, path):
+    """Save a Matplotlib figure with a palette, which makes the file a third of the size."""
+    from PIL import Image
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    plot.savefig(buffer := io.BytesIO(), dpi=100)
+    image = Image.open(buffer).convert("RGB")
+    image.quantize(64, Image.Quantize.FASTOCTREE).save(path, optimize=True)

@@ -1,0 +1,158 @@
+"""Every benchmark runs in its quick mode, writes its figures, and refuses a wrong answer."""
+
+import json
+import math
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from scipy import io, sparse
+
+ROOT = Path(__file__).parents[1]
+BENCHMARKS, PAGE = ROOT / "benchmarks", ROOT / "docs" / "benchmarks.md"
+OPTIONAL = "dppy|kaczmarz|matplotlib|mpi4py|pyamg|pylops|pylops_mpi|qdldl"
+# script -> the tables of docs/benchmarks.md that its quick mode writes
+TABLES = {
+    "suitesparse.py": {"scipy", "ratios", "costs"},
+    "peers.py": {"peers", "peer-ratios"},
+    "sampling.py": {"sampling", "sampling-passes"},
+    "growth.py": {"growth"},
+}
+# Runs a script with a solver whose answer is 1% off, though it reports success.
+SABOTAGE = """
+import runpy, sys
+import rbkvs_sparse
+
+def spoilt(*arguments, honest=rbkvs_sparse.rbkvs, **options):
+    result = honest(*arguments, **options)
+    result.x *= 1.01
+    return result
+
+rbkvs_sparse.rbkvs = spoilt
+del sys.argv[0]
+runpy.run_path(sys.argv[0], run_name="__main__")
+"""
+
+
+def run_by_another_test(script):
+    others = (
+        path for path in Path(__file__).parent.glob("test_*.py") if not path.samefile(__file__)
+    )
+    mention = re.compile(rf'benchmarks(" / "|/){re.escape(script.name)}"')
+    return any(mention.search(path.read_text("utf-8")) for path in others)
+
+
+SCRIPTS = [
+    path.name for path in sorted(BENCHMARKS.glob("[!_]*.py")) if not run_by_another_test(path)
+]
+
+
+def launch(*arguments, **variables):
+    """A process that shares this one's Numba cache, and has no folder of matrices."""
+    environment = {key: value for key, value in os.environ.items() if key != "RBKVS_MATRIX_DIR"}
+    environment["PYTHONPATH"] = os.pathsep.join([str(BENCHMARKS), *sys.path])
+    done = subprocess.run(
+        [sys.executable, *arguments],
+        env=environment | {"PYTHONUTF8": "1"} | variables,
+        capture_output=True,
+        encoding="utf-8",
+        timeout=600,
+    )
+    if missing := re.search(f"No module named '({OPTIONAL})'", done.stderr):
+        pytest.skip(f"{missing[1]} is not installed")
+    return done
+
+
+@pytest.fixture(scope="module")
+def quick(tmp_path_factory):
+    """Run a script once: its figures, and the copy of the manual that it published to."""
+    runs = {}
+
+    def run(script):
+        if script not in runs:
+            folder = tmp_path_factory.mktemp("docs")
+            shutil.copy(PAGE, folder)
+            options = ["--quick", "--json", folder / "figures.json"]
+            options += ["--publish", folder] if script in TABLES else []
+            done = launch(BENCHMARKS / script, *options)
+            assert done.returncode == 0, done.stdout + done.stderr
+            runs[script] = json.loads((folder / "figures.json").read_text()), folder
+        return runs[script]
+
+    return run
+
+
+def numbers(value):
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from numbers(item)
+    elif isinstance(value, float):
+        yield value
+
+
+def split(page):
+    """The prose, and the marked tables by name."""
+    marked = re.compile(r"<!-- (\S+) -->(.*?)<!-- /\1 -->", re.DOTALL)
+    text = page.read_text("utf-8")
+    return marked.sub("", text), dict(marked.findall(text))
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
+def test_a_quick_run_writes_finite_figures(quick, script):
+    figures = list(numbers(quick(script)[0]))
+    assert any(figure > 0 for figure in figures)
+    assert all(map(math.isfinite, figures))
+
+
+@pytest.mark.parametrize("script", TABLES)
+def test_publishing_rewrites_its_own_tables_and_nothing_else(quick, script):
+    (prose, before), (kept, after) = split(PAGE), split(quick(script)[1] / PAGE.name)
+    assert kept == prose
+    assert {name for name in before if after[name] != before[name]} == TABLES[script]
+
+
+def test_the_published_mean_is_that_of_the_times(quick):
+    figures, folder = quick("suitesparse.py")
+    grid, tall = (row["cases"] for row in sorted(figures["matrices"], key=lambda row: row["name"]))
+    assert set(grid) == {"one", "pairs", "hundred"}
+    assert set(tall) == set(grid) | {"noisy", "own"}
+    ratios = [
+        min(runs["lsqr"]["seconds"], runs["lsmr"]["seconds"]) / runs["ours"]["seconds"]
+        for runs in (grid["one"], tall["one"])
+    ]
+    printed = re.search(r"\| One solve \| (\S+)× \(2\)", split(folder / PAGE.name)[1]["scipy"])
+    assert float(printed[1]) == pytest.approx(math.sqrt(math.prod(ratios)), rel=0.05)
+    assert (folder / "images" / "profile.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_every_peer_solves_the_quick_problems(quick):
+    rows = quick("peers.py")[0]["matrices"]
+    assert [run["outcome"] for row in rows for run in row["peers"].values()] == 8 * ["solved"]
+
+
+def test_each_sampling_rule_and_mode_really_runs(quick):
+    paper, accelerated = (row["runs"] for row in quick("sampling.py")[0]["matrices"][:2])
+    assert len({run["passes"] for run in paper.values()}) == 4
+    assert all(accelerated[rule]["passes"] < run["passes"] for rule, run in paper.items())
+
+
+def test_a_run_at_the_cap_is_marked_and_left_out_of_the_second_mean(tmp_path):
+    # SciPy needs millions of passes for singular values spread evenly over seven decades.
+    io.mmwrite(tmp_path / "graded.mtx", sparse.diags_array([0.96**k for k in range(400)]))
+    done = launch(BENCHMARKS / "suitesparse.py", "--quick", "graded", RBKVS_MATRIX_DIR=tmp_path)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert re.search(r"\| One solve \| \S+× \(1\) \| – \|", done.stdout)
+    assert "| graded | 400×400 | 400 | >" in done.stdout
+
+
+@pytest.mark.parametrize("script", TABLES)
+def test_a_wrong_answer_fails_the_run_and_is_not_published(script, tmp_path):
+    shutil.copy(PAGE, tmp_path)
+    done = launch("-c", SABOTAGE, BENCHMARKS / script, "--quick", "--publish", tmp_path)
+    assert done.returncode == 1
+    assert done.stderr.startswith("Wrong answer: ")
+    assert (tmp_path / PAGE.name).read_bytes() == PAGE.read_bytes()
