@@ -8,6 +8,7 @@ With ``r = b - A x0``, minimising ``‖A d - r‖² + damp²‖d‖²`` is eithe
 
 import math
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -17,13 +18,29 @@ from ._matrix import Matrix
 from ._read_matrix import MatrixFree
 from ._system import System
 
+# Damping beyond this many times the norm of A no longer loosens the least-squares test.
+OVERWHELMING = 100.0
+
+Stacked = TypeVar("Stacked", bound=System)
+
 
 def beside(A: Matrix, damp: float) -> Matrix:
     return _joined(A, damp, axis=1)
 
 
 def below(A: Matrix | MatrixFree, damp: float) -> System:
-    return _joined(A, damp, axis=0) if isinstance(A, Matrix) else _Below(A, damp)
+    stacked = _joined(A, damp, axis=0) if isinstance(A, Matrix) else _Below(A, damp)
+    return held_to(A, stacked, damp)
+
+
+def held_to(A: System, stacked: Stacked, damp: float) -> Stacked:
+    """Have gradients judged by the norm of ``A``, if that of ``[A; damp·I]`` dwarfs it.
+
+    The gradient at ``d = 0`` is ``Aᴴr`` whatever the damping, so it would pass the test there.
+    """
+    if damp > OVERWHELMING * A.least_norm:
+        stacked.least_norm = A.least_norm
+    return stacked
 
 
 def _joined(A: Matrix, damp: float, axis: int) -> Matrix:
@@ -42,6 +59,7 @@ class _Below(System):
         m, n = A.shape
         self.shape, self.dtype, self.eps = (m + n, n), A.dtype, A.eps
         self.frobenius = math.hypot(A.frobenius, damp * math.sqrt(n))
+        self.least_norm = math.hypot(A.least_norm, damp)
 
     def times(self, x: Array) -> Array:
         return np.concatenate([self._A.times(x), self._damp * x])
@@ -49,10 +67,6 @@ class _Below(System):
     def adjoint_times(self, y: Array) -> Array:
         m = self._A.shape[0]
         return self._A.adjoint_times(y[:m]) + self._damp * y[m:]
-
-    @property
-    def least_norm(self) -> float:
-        return math.hypot(self._A.least_norm, self._damp)
 
     @property
     def extraction_products(self) -> int:

@@ -82,7 +82,7 @@ class MatrixFree(System):
     def adjoint_times(self, y: Array) -> Array:
         return scaled(self.operator.adjoint_times(y), -self.exponent)
 
-    @property
+    @cached_property
     def least_norm(self) -> float:
         return scaled_number(self.operator.norm, -self.exponent)
 

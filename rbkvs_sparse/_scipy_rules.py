@@ -149,7 +149,7 @@ def _condition(
 ) -> float:
     """The best estimate that the solve affords. `inverse` is a lower bound on ``‖A⁺‖₂``."""
     system, scheme, table = problem.schemes.system, iteration.scheme, iteration.plain_table
-    size, running = system.least_norm if spectral else frobenius, 0.0
+    size, running = max(system.least_norm, problem.damp) if spectral else frobenius, 0.0
     if table is not None:
         running = _running_condition(table, spectral)
         row = krylov.INVERSE_SPECTRAL if spectral else krylov.INVERSE_FROBENIUS

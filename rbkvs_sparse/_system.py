@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class System(ABC):
         """The norms of vectors like ``b``, which may be spread over several processes."""
         return norms(y)
 
-    @property
+    @cached_property
     def least_norm(self) -> float:
         """A lower bound on the 2-norm that costs nothing."""
         return self.frobenius / math.sqrt(max(min(self.shape), 1))

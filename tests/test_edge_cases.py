@@ -175,6 +175,13 @@ def test_overwhelming_damping(solve):
     assert_solved(solve(csr(B), c, damp=1e100), B.T @ c / 1e200)
 
 
+@through("single", "lsqr", "lsmr")
+@pytest.mark.parametrize("damp", [1e7, 1e12, 1e100])
+def test_overwhelming_damping_of_a_tall_matrix(solve, damp):
+    A, b = np.vstack([B, [1.0, -1.0]]), np.r_[c, 2.0]
+    assert_solved(solve(csr(A), b, damp=damp), A.T @ b / damp**2)
+
+
 @through()
 def test_an_exact_start_is_copied(solve):
     x0 = SOLUTION.copy()

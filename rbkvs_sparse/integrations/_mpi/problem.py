@@ -5,6 +5,7 @@ from typing import Any
 
 from scipy import sparse
 
+from ..._damping import held_to
 from ..._inputs import SAFE_EXPONENT, check_block_size, check_nonnegative, scaled_number
 from ..._iterations import costs
 from ..._iterations.schemes import Schemes
@@ -78,7 +79,7 @@ class DistributedProblem(Problem):
             return self._stacked(Matrix.from_csr(joined))
         mine = ranks.share(n)
         share = self._diagonal(mine.stop - mine.start, n, mine.start)
-        return self._stacked(local, Matrix.from_csr(share))
+        return held_to(A, self._stacked(local, Matrix.from_csr(share)), self.damp)
 
     def _diagonal(self, rows: int, size: int, first: int) -> sparse.csr_array:
         """These rows of ``damp·I``."""

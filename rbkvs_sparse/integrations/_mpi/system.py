@@ -30,14 +30,10 @@ class Distributed(Split):
         self.dtype = np.dtype(double_type("c" in kinds))
         self.is_stored = all(stored)
         """Whether every rank has its entries."""
-        self._least_norm = max(least_norms)
+        self.least_norm = max(least_norms)
         if self.is_stored:  # An operator's Frobenius norm is an estimate, and bounds nothing.
             rank = max(min(self.all_rows, self.shape[1]), 1)
-            self._least_norm = max(self._least_norm, self.frobenius / math.sqrt(rank))
-
-    @property
-    def least_norm(self) -> float:
-        return self._least_norm
+            self.least_norm = max(self.least_norm, self.frobenius / math.sqrt(rank))
 
     def data_norms(self, y: Array) -> list[float]:
         # The pieces' norms are scaled by their sum, so that no square underflows or overflows.
