@@ -4,7 +4,9 @@ Kernels allocate nothing: Python checks the input and hands them plain arrays. T
 do without Numba's reference counting, which makes them quicker to compile and to call.
 """
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -19,7 +21,20 @@ OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"
 REORDERED: dict[str, Any] = OPTIONS | {"fastmath": {"contract", "reassoc"}}
 
 
+def _source_digest() -> str:
+    digest = 0
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest = zlib.crc32(path.read_bytes(), digest)
+    return f"{digest:08x}"
+
+
+# Numba renews a cached kernel when the kernel's own file changes, but not when the code that it
+# inlines does. After an upgrade it would run a mixture of two versions.
+_DIGEST = _source_digest()
+
+
 def _cached(function: Function, options: dict[str, Any]) -> Function:
+    function.__qualname__ += f"_{_DIGEST}"  # The name of its cache files.
     jit = {"nogil": True, "no_cfunc_wrapper": True, **options}
     try:
         return cast(Function, numba.njit(cache=True, **jit)(function))

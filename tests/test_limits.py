@@ -224,3 +224,22 @@ def test_an_install_with_nowhere_to_cache(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, timeout=300)
     assert done.stdout.decode().strip() == f"{package / '__init__.py'} [0.6 0.8]", done.stderr
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_an_upgrade_renews_kernels_whose_own_file_is_unchanged(tmp_path):
+    package = tmp_path / "rbkvs_sparse"
+    shutil.copytree(PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
+    script = (
+        "import numpy as np; from rbkvs_sparse._matrix import Matrix;"
+        "print(Matrix.from_dense(np.full((1, 1), 2.0)).times(np.ones(1)))"
+    )
+
+    def product():
+        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        command = [sys.executable, "-B", "-c", script]
+        return subprocess.check_output(command, cwd=tmp_path, env=env, timeout=300).strip()
+
+    assert product() == b"[2.]"
+    inlined = package / "_rows.py"
+    inlined.write_text(inlined.read_text("utf-8").replace("total +=", "total -="), "utf-8")
+    assert product() == b"[-2.]"
