@@ -50,7 +50,8 @@ def sweep_rates(nonzeros):
     The bandwidth is what one core reads in a vectorised sum over as many bytes.
     """
     for name, build in SYSTEMS.items():
-        rows = Sweep(read_matrix(build(nonzeros)[0], copy=False).matrix, 2, "volume", 0)
+        A, b = build(nonzeros)
+        rows = Sweep(read_matrix(A, copy=False).matrix, 2, "volume", 0)
         targets, gaps, x = np.ones(rows.size), np.ones(rows.size), np.ones(rows.shape[1])
         moved = sum(each.nbytes for each in (*rows.rows, *rows.arrays[1:], targets, gaps, x, x))
         there_and_back = (
@@ -58,10 +59,12 @@ def sweep_rates(nonzeros):
             for reverse in (False, True)
         )
         stream = partial(norm, np.ones(moved // 8))
-        read, *swept = harness.best_times(stream, *there_and_back, rounds=5)
+        products = partial(A.dot, x), partial(A.T.dot, b)
+        read, *seconds = harness.best_times(stream, *there_and_back, *products, rounds=5)
+        swept, multiplied = seconds[:2], seconds[2:]
         rates = {"Sweep GB/s": moved / np.mean(swept) / 1e9, "Bandwidth GB/s": moved / read / 1e9}
-        share = f"{read / np.mean(swept):.0%}"
-        yield {"System": name, "Nonzeros": len(rows.rows[2]), **rates, "Share": share}
+        row = {"System": name, "Nonzeros": A.nnz, **rates, "Share": f"{read / np.mean(swept):.0%}"}
+        yield row | {"Time over SciPy's two products": np.mean(swept) / sum(multiplied)}
 
 
 def main():

@@ -15,6 +15,8 @@ from ._vectors import norm
 # A row with a smaller squared norm counts as zero, so that no reciprocal overflows. The input
 # is scaled to a norm near 1, so such a row is far below rounding.
 NEGLIGIBLE = 1e-200
+# Entries of x in a cache line, and consecutive entries of A from which their locality is judged.
+LINE_ENTRIES, SAMPLED_ENTRIES = 8, 2048
 
 
 def index_type(*sizes: int) -> type[np.unsignedinteger]:
@@ -71,6 +73,15 @@ class Matrix(System):
     @cached_property
     def frobenius(self) -> float:  # type: ignore[override]
         return norm(self.rows[2])
+
+    @cached_property
+    def is_scattered(self) -> bool:
+        """Whether most entries reach a cache line of ``x`` that the rows just before did not."""
+        if (indices := self.rows[1]) is None:
+            return False
+        starts = (self.nnz * k // 4 for k in (1, 2, 3))
+        lines = [indices[start : start + SAMPLED_ENTRIES] // LINE_ENTRIES for start in starts]
+        return 2 * sum(len(np.unique(each)) for each in lines) > sum(map(len, lines))
 
     def adjoint(self) -> "Matrix":
         """A new matrix holding ``Aᴴ`` by rows."""

@@ -12,6 +12,8 @@ from systems import gaussian, relative_error, with_spectrum
 
 from rbkvs_sparse import factorize, gallery, rbkvs
 from rbkvs_sparse._projections.blocks import draw_blocks
+from rbkvs_sparse._projections.lookahead import CACHED_NONZEROS
+from rbkvs_sparse._projections.simultaneous import should_fuse
 from rbkvs_sparse._projections.sweep import Sweep
 from rbkvs_sparse._read_matrix import read_matrix
 
@@ -56,6 +58,29 @@ def test_a_sweep_projects_on_every_nonzero_row_once(rng, awkward, s, sampling):
         x = start.copy()
         sweep.relax(x, b, reverse)
         assert x == pytest.approx(project_in_turn(awkward, blocks[:: 1 - 2 * reverse], start, b))
+
+
+@pytest.mark.parametrize("s", [1, 2])
+def test_a_sweep_that_streams_its_matrix_projects_all_the_same(rng, s):
+    """Rows of every length modulo eight, in a matrix too large for the cache."""
+    A = gaussian(rng, (800, 1500)) * (rng.random((800, 1500)) < np.linspace(0.005, 1, 800)[:, None])
+    assert np.count_nonzero(A) > CACHED_NONZEROS
+    sweep, b, zero = Sweep(checked(A), s, "volume", 1), gaussian(rng, 800), np.zeros(1500)
+    blocks = blocks_of(sweep)
+    there_and_back = project_in_turn(A, blocks + blocks[::-1], zero, b)
+    assert sweep.backward(sweep.weigh(b)) == pytest.approx(there_and_back)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_long_scattered_x_gets_the_iterates_of_lsqr(rng, workers):
+    """Its two products are not fused, as those of a banded matrix of that width are."""
+    n = 600_000
+    A = sparse.random_array((50_000, n), density=10 / n, rng=rng, format="csr")
+    assert not should_fuse(checked(A), np.zeros(n))
+    assert should_fuse(checked(sparse.eye_array(n)), np.zeros(n))
+    b = gaussian(rng, 50_000)
+    x = rbkvs(A, b, rtol=0, maxiter=4, workers=workers).x
+    assert relative_error(x, lsqr(A, b, atol=0, btol=0, iter_lim=4)[0]) < 1e-12
 
 
 @pytest.mark.parametrize("s", [2, 3])

@@ -14,7 +14,7 @@ from .._iterations.krylov import RESIDUAL, SQUARES, W_SQUARES, State
 from .._lanes import get, put, zero
 from .._matrix import Matrix
 from .._projections.base import blend
-from .._projections.simultaneous import Simultaneous, couple_rows
+from .._projections.simultaneous import Simultaneous, couple_rows, should_fuse
 from .split import Split
 from .team import Team, ranges
 
@@ -28,7 +28,7 @@ class SplitSimultaneous(Simultaneous):
         def couple(k: int, scalars: Array, z: Array) -> None:
             A, rows, _ = parts[k]
             if isinstance(A, Matrix):
-                couple_rows(A.rows, scalars, u[rows], v, z)
+                couple_rows(A.rows, should_fuse(A, v), scalars, u[rows], v, z)
             else:
                 blend(scalars, A.times(v), u[rows])
                 z[:] = A.adjoint_times(u[rows])

@@ -7,12 +7,13 @@ next, and on a large matrix much of the time would go to waiting for them.
 from typing import Any
 
 from llvmlite import ir
-from numba import int64, types
+from numba import int64, types, uint64
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._compile import Array, inline
-from .._lanes import get
+from .._lanes import get, put
+from .._rows import Rows, row_add
 
 # Rows of notice: enough to cover a trip to memory, and too few for the lines to be evicted.
 NOTICE = 64
@@ -20,6 +21,8 @@ NOTICE = 64
 CACHED_ENTRIES = 2**16
 # The indices are read for the notice itself, so they are asked for this many entries sooner.
 INDEX_LEAD = 512
+# A matrix of more entries than the first is asked for the second many entries ahead of the sweep.
+CACHED_NONZEROS, STREAM_LEAD = 2**19, 1024
 
 
 @intrinsic
@@ -37,6 +40,51 @@ def prefetch(_: Any, x: Any, j: Any) -> Any:
         builder.call(hint, [address, flag(0), flag(3), flag(1)])  # To read, to keep, data.
 
     return types.void(x, j), emit
+
+
+@inline
+def stream_lead(rows: Rows, reverse: bool) -> int:
+    """The `lead` for `add_and_stream`."""
+    if len(rows[2]) < CACHED_NONZEROS:
+        return 0
+    return -STREAM_LEAD if reverse else STREAM_LEAD
+
+
+@inline
+def add_and_stream(rows: Rows, i: int, factor: Any, x: Array, lead: int) -> None:
+    """`row_add`, which meanwhile asks for the part of the matrix `lead` entries away.
+
+    The row was just read, so the memory would stand idle. In reverse, each row is still read
+    forwards, and the processor sees no pattern to follow.
+    """
+    _add_and_stream(rows, rows[1], i, factor, x, lead)
+
+
+@inline
+def _add_and_stream(
+    rows: Rows, indices: Array | None, i: int, factor: Any, x: Array, lead: int
+) -> None:
+    if indices is None:
+        row_add(rows, i, factor, x)
+        return
+    indptr, _, data = rows
+    p, end = uint64(get(indptr, i)), uint64(get(indptr, i + 1))
+    while lead:
+        prefetch(data, int64(p) + lead)
+        prefetch(indices, int64(p) + lead)
+        if p + uint64(8) > end:
+            break
+        for _ in range(8):
+            _add_entry(indices, data, p, factor, x)
+            p += uint64(1)
+    for q in range(p, end):
+        _add_entry(indices, data, q, factor, x)
+
+
+@inline
+def _add_entry(indices: Array, data: Array, p: int, factor: Any, x: Array) -> None:
+    j = get(indices, p)
+    put(x, j, get(x, j) + get(data, p).conjugate() * factor)
 
 
 @inline

@@ -8,6 +8,9 @@ from .._rows import Rows, row_add, row_dot
 from .._system import System
 from .base import Minimises, Scheme, blend
 
+# Two vectors of more bytes than this would drive each other from the cache.
+CACHED_BYTES = 2**22
+
 
 class Simultaneous(Scheme):
     """``K = A``, from products alone."""
@@ -35,26 +38,35 @@ class FusedSimultaneous(Simultaneous):
     system: Matrix
 
     def run(self, state: State, log: Array) -> tuple[int, bool]:
-        return _run(self.system.rows, state, log)
+        return _run(self.system.rows, should_fuse(self.system, state[3]), state, log)
+
+
+def should_fuse(A: Matrix, v: Array) -> bool:
+    """Reading ``A`` twice is cheaper than reaching at random into two long vectors at once."""
+    return v.nbytes < CACHED_BYTES or not A.is_scattered
 
 
 @kernel
-def couple_rows(rows: Rows, scalars: Array, u: Array, v: Array, z: Array) -> None:
+def couple_rows(rows: Rows, fuse: bool, scalars: Array, u: Array, v: Array, z: Array) -> None:
     """``u = FORWARD·A v - KEEP·u``, ``SQUARES = ‖u‖²`` and ``z += Aᴴ u``."""
     forward, keep, squares = get(scalars, FORWARD), get(scalars, KEEP), zero(scalars)
     for i in range(len(u)):
         value = forward * row_dot(rows, i, v) - keep * get(u, i)
         put(u, i, value)
         squares += abs2(value)
-        row_add(rows, i, value, z)
+        if fuse:
+            row_add(rows, i, value, z)
+    if not fuse:
+        for i in range(len(u)):
+            row_add(rows, i, get(u, i), z)
     put(scalars, SQUARES, squares)
 
 
 @kernel
-def _run(rows: Rows, state: State, log: Array) -> tuple[int, bool]:
+def _run(rows: Rows, fuse: bool, state: State, log: Array) -> tuple[int, bool]:
     _, scalars, u, v, z, _, _ = state
     for entry in range(len(log)):
-        couple_rows(rows, scalars, u, v, z)
+        couple_rows(rows, fuse, scalars, u, v, z)
         if accelerate(state, log, entry):
             return entry + 1, True
     return len(log), False

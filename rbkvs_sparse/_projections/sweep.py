@@ -17,7 +17,7 @@ from .._rows import Rows, row_add, row_dot
 from .base import Weighting
 from .blocks import draw_blocks
 from .copies import copy_columns, copy_rows
-from .lookahead import CACHED_ENTRIES, look_ahead, prefetch
+from .lookahead import CACHED_ENTRIES, add_and_stream, look_ahead, prefetch, stream_lead
 
 
 class Sweep(Weighting):
@@ -117,12 +117,14 @@ def _lower_of_pair(factors: Array, first: int, upper: Any, lower: Any) -> Any:
 
 
 @inline
-def _add_pair(rows: Rows, factors: Array, first: int, upper: Any, lower: Any, x: Array) -> None:
+def _add_pair(
+    rows: Rows, factors: Array, first: int, upper: Any, lower: Any, x: Array, lead: int
+) -> None:
     """``x += B_Sᴴ L⁻ᴴ (upper, lower)``."""
     second = uint64(first + 1)
     lower = factors[second, 1].real * lower
-    row_add(rows, first, upper - factors[second, 0].conjugate() * lower, x)
-    row_add(rows, first + 1, lower, x)
+    add_and_stream(rows, first, upper - factors[second, 0].conjugate() * lower, x, lead)
+    add_and_stream(rows, first + 1, lower, x, lead)
 
 
 @kernel
@@ -133,7 +135,7 @@ def sweep(arrays: Any, targets: Array, x: Array, reverse: bool, gaps: Array, wor
     `gaps`, which may be the same array, gets each block's residual when it was reached.
     """
     rows, starts, factors = arrays
-    count = len(starts) - 1
+    count, lead = len(starts) - 1, stream_lead(rows, reverse)
     for turn in range(count):
         block = count - 1 - turn if reverse else turn
         first = int64(get(starts, block))
@@ -144,12 +146,12 @@ def sweep(arrays: Any, targets: Array, x: Array, reverse: bool, gaps: Array, wor
             upper = get(targets, first) - upper
             put(gaps, first, upper)
             put(gaps, first + 1, lower)
-            _add_pair(rows, factors, first, upper, lower, x)
+            _add_pair(rows, factors, first, upper, lower, x, lead)
             continue
         if size == 1:
             gap = get(targets, first) - row_dot(rows, first, x)
             put(gaps, first, gap)
-            row_add(rows, first, gap, x)
+            add_and_stream(rows, first, gap, x, lead)
             continue
         for k in range(size):
             put(work, k, row_dot(rows, first + k, x))
@@ -179,7 +181,8 @@ def _relax(
         if end == first + 2:
             upper = _gap(rows, order, scales, b, x, first)
             lower = _gap(rows, order, scales, b, x, first + 1)
-            _add_pair(rows, factors, first, upper, _lower_of_pair(factors, first, upper, lower), x)
+            lower = _lower_of_pair(factors, first, upper, lower)
+            _add_pair(rows, factors, first, upper, lower, x, int64(0))
             continue
         if end == first + 1:
             row_add(rows, first, _gap(rows, order, scales, b, x, first), x)
