@@ -50,7 +50,7 @@ def main():
     options = parser.parse_args()
     if options.workers < 2:
         parser.error("--workers must be at least 2")
-    large, small, rounds = (500_000, [], 2) if options.quick else (5_100_000, [700_000, 50_000], 3)
+    large, small, rounds = (500_000, [], 2) if options.quick else (5_100_000, [700_000, 50_000], 7)
     rows = printed(comparisons(large, small, options.workers, rounds))
     harness.write_json(options.json, {"threads": rows})
 
