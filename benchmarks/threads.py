@@ -1,9 +1,11 @@
 """Time to solution on several threads against one, set-up included.
 
-The times are on the wall clock, so the cores must be idle.
+The times are on the wall clock, so the cores must be idle. The ceiling is the speed-up of as many
+separate solves, run side by side: what the machine gives when nothing needs to be combined.
 """
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import _harness as harness
@@ -21,14 +23,21 @@ def compare(name, A, b, s, workers, rounds):
     def solve(count):
         results[count] = rbkvs(A, b, s=s, rtol=RTOL, rng=0, workers=count)
 
+    def separately():
+        with ThreadPoolExecutor(workers) as pool:
+            list(pool.map(lambda own: rbkvs(own, b, s=s, rtol=RTOL, rng=0), copies))
+
+    copies = [A.copy() for _ in range(workers)]
     solves = (partial(solve, count) for count in counts)
-    seconds = harness.best_times(*solves, rounds=rounds, clock=time.perf_counter)
+    *seconds, apart = harness.best_times(
+        *solves, separately, rounds=rounds, clock=time.perf_counter
+    )
     row = {"System": name, "Nonzeros": A.nnz, "s": str(s)}
     for count, took in zip(counts, seconds, strict=True):
         check_solved(f"workers={count} on {name}", A, results[count].x, b, RTOL)
         row[f"Passes on {count}"] = passes_and_scheme(results[count])
         row[f"Seconds on {count}"] = took
-    return row | {"Speed-up": seconds[0] / seconds[1]}
+    return row | {"Speed-up": seconds[0] / seconds[1], "Ceiling": workers * seconds[0] / apart}
 
 
 def comparisons(large, small, workers, rounds):
@@ -50,7 +59,7 @@ def main():
     options = parser.parse_args()
     if options.workers < 2:
         parser.error("--workers must be at least 2")
-    large, small, rounds = (500_000, [], 2) if options.quick else (5_100_000, [700_000, 50_000], 7)
+    large, small, rounds = (500_000, [], 2) if options.quick else (5_100_000, [700_000, 50_000], 5)
     rows = printed(comparisons(large, small, options.workers, rounds))
     harness.write_json(options.json, {"threads": rows})
 

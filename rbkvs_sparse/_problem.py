@@ -1,6 +1,7 @@
 """Everything about a solve that does not depend on the right-hand side."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -69,11 +70,14 @@ class Problem:
 
     def schemes_for(self, tasks: int) -> Schemes:
         """Workers share the rows, unless there are tasks enough to give each its own."""
-        serial = self.schemes
-        if tasks >= self.workers or not isinstance(serial.system, Matrix):
-            return serial
-        parts = useful_parts(serial.simultaneous.cost, self.workers)
-        return serial.once("split", lambda: SplitSchemes(serial, parts)) if parts > 1 else serial
+        if tasks >= self.workers or not isinstance(self.schemes.system, Matrix):
+            return self.schemes
+        return self._by_rows
+
+    @cached_property
+    def _by_rows(self) -> Schemes:
+        parts = useful_parts(self.schemes.simultaneous.cost, self.workers)
+        return SplitSchemes(self.schemes, parts) if parts > 1 else self.schemes
 
     def route(self, schemes: Schemes) -> Route:
         """A fresh route through the schemes, for one solve."""

@@ -1,5 +1,6 @@
 """Each projection scheme, and the iteration over them, against a few lines of dense NumPy."""
 
+import gc
 import itertools
 import tracemalloc
 from collections import Counter
@@ -162,3 +163,25 @@ def test_the_repr_tells_the_sampler_and_what_is_held():
     assert "whole block" not in before
     assert "whole block" in repr(F)
     assert repr(F).endswith("KiB>")
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda A, b: factorize(A).solve(b),
+        lambda A, b: rbkvs(A, b, s=2, maxiter=3, workers=2),
+        lambda A, b: rbkvs(A, 0 * b),
+    ],
+    ids=["factorize", "threads", "no pass"],
+)
+def test_memory_is_freed_without_the_garbage_collector(solve):
+    A, b = gallery.poisson(250), np.ones(62_500)
+    solve(A, b)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        solve(A, b)
+        assert tracemalloc.get_traced_memory()[0] < b.nbytes / 4
+    finally:
+        tracemalloc.stop()
+        gc.enable()

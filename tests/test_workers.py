@@ -72,6 +72,14 @@ def test_other_kinds_of_data(eager, rng, kind, banded):
     assert "row sweeps (s=2, volume) in 2 parts" in result.method
 
 
+@pytest.mark.parametrize("consistent", [True, False])
+def test_short_sweeps_over_shared_columns_stay_on_one_thread(eager, monkeypatch, rng, consistent):
+    monkeypatch.setattr(schemes, "ADDED_SHARES", 1e9)
+    A = with_spectrum(rng, (60, 40), 15, 10)
+    b = A @ gaussian(rng, 40) if consistent else gaussian(rng, 60)
+    assert check(A, b, s=2, workers=2).method == check(A, b, s=2).method
+
+
 def test_more_workers_than_rows(eager):
     for s in None, 1:
         check(sparse.csr_array([[3.0, 1.0, 0.0], [1.0, 2.0, 0.0]]), np.ones(2), s=s, workers=5)

@@ -100,13 +100,16 @@ class Accelerated(Iteration):
     def stop(self, reason: Reason) -> None:
         if self.reason is not None:
             return
-        self._logic.close()
         ledger, point = self._ledger, self._visit(self._iterate())
         if not ledger.are_finite(point.residuals):
             ledger.give_up(Reason.BREAKDOWN, ledger.best)
         elif ledger.margin < 1.0 or not ledger.settle(point, thorough=True):
             ledger.give_up(reason, point)
         self._end()
+
+    def release(self) -> None:
+        """End the logic, whose reference to this solve would keep the set-up in memory."""
+        self._logic.close()
 
     def reasons(self) -> list[Reason]:
         return self._ledger.reasons
@@ -259,6 +262,7 @@ class Accelerated(Iteration):
         return point
 
     def _end(self) -> None:
+        self.release()
         self.reason = self._ledger.reasons[0]
         if self._is_panel:  # More panels may be waiting for the memory.
             self._round, self._point = None, self._ledger.best

@@ -30,4 +30,5 @@ def rehearse(schemes: Schemes, horizon: int) -> Scheme:
     while solve.reason is None and not scheme.is_whole:
         solve.advance(FIRST_REVIEW)
         scheme = solve.scheme or scheme
+    solve.release()
     return route.review(scheme, Outlook(solve.passes, 0.0, 0.0, A.least_norm)) or scheme

@@ -17,6 +17,8 @@ from .team import Team
 
 # The least work in a part's share of a pass. With less, waking the threads costs what they save.
 LEAST_SHARE = 300 * costs.CALL
+# Added sweeps lose much of their gain to further passes, and need a share this many times larger.
+ADDED_SHARES = 8
 
 
 def useful_parts(cost: float, workers: int) -> int:
@@ -43,14 +45,20 @@ class SplitSchemes(Schemes):
 
     def __init__(self, serial: Schemes, parts: int) -> None:
         vars(self).update(vars(serial))
-        self.parts = parts
+        self.parts, self._serial = parts, serial
         self.system = self._split(serial.matrix)
         self.simultaneous = SplitSimultaneous(self.system, serial.simultaneous.cost / parts)
         self.simultaneous.name += f" in {parts} parts"
 
+    def sweep_setup(self) -> float:
+        shared = self._is_shared(self.matrix, self._border())
+        return super().sweep_setup() if shared else self._serial.sweep_setup()
+
     def sweep_handicap(self) -> float:
-        is_added = self._border() is None
-        return super().sweep_handicap() * (added_passes(self.parts) if is_added else 1.0)
+        if self._border() is not None:
+            return super().sweep_handicap()
+        shared = self._is_shared(self.matrix, None)
+        return super().sweep_handicap() * (added_passes(self.parts) if shared else self.parts)
 
     def typical_row_norm(self) -> float:
         if "row_norms2" not in vars(self.matrix):
@@ -61,7 +69,10 @@ class SplitSchemes(Schemes):
     def row_sweeps(self) -> Scheme:
         def build() -> Scheme:
             A = self._split(self.undamped) if self.damp else self.system
-            rows = self._sweep(A, find_border(A) if self.damp else self._border())
+            border = find_border(A) if self.damp else self._border()
+            if not self._is_shared(self.matrix, border):
+                return self._serial.row_sweeps()
+            rows = self._sweep(A, border)
             name, cost = sweeps_name(self, "row"), self._sweep_cost(self.matrix)
             if isinstance(rows, AddedSweep):
                 return AddedRowSweeps(rows, name, cost)
@@ -73,7 +84,10 @@ class SplitSchemes(Schemes):
         def build() -> Scheme:
             adjoint = self.matrix.adjoint()
             B = self._split(adjoint)
-            columns = self._sweep(B, find_border(B))
+            if not self._is_shared(adjoint, border := find_border(B)):
+                del adjoint, B
+                return self._serial.column_sweeps()
+            columns = self._sweep(B, border)
             scheme = ByColumns(columns, sweeps_name(self, "column"), self._sweep_cost(adjoint))
             scheme.steps, scheme.nbytes = 2 * columns.steps, columns.nbytes + adjoint.nbytes
             scheme.row_stage = None if self.independent else self.row_sweeps()
@@ -86,6 +100,9 @@ class SplitSchemes(Schemes):
 
     def _border(self) -> Array | None:
         return self.once("border", lambda: find_border(self.system))
+
+    def _is_shared(self, B: Matrix, border: Array | None) -> bool:
+        return border is not None or self._sweep_cost(B) >= ADDED_SHARES * LEAST_SHARE
 
     def _sweep(self, B: Split, border: Array | None) -> AddedSweep | BorderedSweep:
         if border is None:
