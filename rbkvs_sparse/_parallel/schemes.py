@@ -50,15 +50,10 @@ class SplitSchemes(Schemes):
         self.simultaneous = SplitSimultaneous(self.system, serial.simultaneous.cost / parts)
         self.simultaneous.name += f" in {parts} parts"
 
-    def sweep_setup(self) -> float:
-        shared = self._is_shared(self.matrix, self._border())
-        return super().sweep_setup() if shared else self._serial.sweep_setup()
-
     def sweep_handicap(self) -> float:
-        if self._border() is not None:
-            return super().sweep_handicap()
-        shared = self._is_shared(self.matrix, None)
-        return super().sweep_handicap() * (added_passes(self.parts) if shared else self.parts)
+        """Sweeps that stay on one thread start when they would for one worker, so none is lost."""
+        is_added = self._border() is None and self._is_shared(self.matrix, None)
+        return super().sweep_handicap() * (added_passes(self.parts) if is_added else 1.0)
 
     def typical_row_norm(self) -> float:
         if "row_norms2" not in vars(self.matrix):
