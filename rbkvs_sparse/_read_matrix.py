@@ -104,7 +104,7 @@ class MatrixFree(System):
 
 def _require_two_dimensions(shape: tuple[int, ...]) -> None:
     if len(shape) != 2:
-        raise ValueError(f"A must have two dimensions, not shape {shape}")
+        raise ValueError(f"A has shape {shape}: expected 2-D")
 
 
 def _read_sparse(A: Any, copy: bool) -> Matrix:

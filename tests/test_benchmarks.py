@@ -90,7 +90,7 @@ def numbers(value):
     if isinstance(value, dict | list):
         for item in value.values() if isinstance(value, dict) else value:
             yield from numbers(item)
-    elif isinstance(value, float):
+    elif isinstance(value, int | float):
         yield value
 
 

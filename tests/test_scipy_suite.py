@@ -25,12 +25,20 @@ def scipy_tests(name):
 
 
 LSQR, LSMR, ITERATIVE = map(scipy_tests, ["test_lsqr", "test_lsmr", "test_iterative"])
+LIMIT_IS_NO_SUCCESS = pytest.mark.xfail(
+    reason="With maxiter=0 SciPy says that an unsolved start is a solution. We give istop=7.",
+    raises=AssertionError,
+    strict=True,
+)
 
 
 def collect(owner):
     for name, member in vars(owner).items():
         if name.startswith("test") and inspect.isfunction(member):
-            yield pytest.param(owner, name, id=f"{owner.__name__.rpartition('.')[2]}.{name}")
+            marks = [LIMIT_IS_NO_SUCCESS] if name == "test_lsmr_maxiter_zero_with_show" else []
+            yield pytest.param(
+                owner, name, id=f"{owner.__name__.rpartition('.')[2]}.{name}", marks=marks
+            )
         elif name.startswith("Test"):
             yield from collect(member)
 
@@ -56,12 +64,14 @@ def test_lsqr_and_lsmr(owner, name, monkeypatch):
 @pytest.mark.parametrize("s", [None, 2])
 def test_the_systems_of_the_krylov_solvers(case, s):
     A, b, x0 = sparse.csr_array(case.A), case.b, np.zeros_like(case.b)
-    x, info = rbkvs(A, b, x0, s, rtol=1e-8, rng=0)
+    # From SciPy 1.18 some systems are wholly in single precision. The tolerance is then its own.
+    rtol = 1e-2 if np.result_type(A.dtype, b.dtype).char in "fF" else 1e-8
+    x, info = rbkvs(A, b, x0, s, rtol=rtol, rng=0)
     assert info == 0
-    assert norm(A @ x - b) <= 1e-8 * norm(b)
+    assert norm(A @ x - b) <= rtol * norm(b)
     assert not x0.any()
 
     calls = []
     x, info = rbkvs(A, b, x0, s, callback=calls.append, rtol=1e-12, maxiter=1, rng=0)
     assert len(calls) == 1
-    assert info == (0 if norm(A @ x - b) <= 1e-12 * norm(b) else 1)
+    assert info == (0 if norm(A @ x.astype(complex) - b) <= 1e-12 * norm(b) else 1)

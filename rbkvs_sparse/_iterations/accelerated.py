@@ -9,7 +9,7 @@ depends on the passes done and never on those pauses.
 """
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from enum import Enum, auto
 from typing import TypeVar
 
@@ -66,7 +66,7 @@ class Accelerated(Iteration):
         self._is_panel = start.x.ndim == 2
         self._names: list[str] = []
         self.history = [start.residuals if self._is_panel else start.residuals[0]]
-        self._logic = self._solve()
+        self._logic: Iterator[None] = self._solve()
         # The caller's own start may be a least-squares solution already. Zero seldom is.
         if self._ledger.settle(start, thorough=start.lengths is None):
             self._end()
@@ -108,8 +108,8 @@ class Accelerated(Iteration):
         self._end()
 
     def release(self) -> None:
-        """End the logic, whose reference to this solve would keep the set-up in memory."""
-        self._logic.close()
+        """Drop the logic, whose reference to this solve would keep the set-up in memory."""
+        self._logic = iter(())
 
     def reasons(self) -> list[Reason]:
         return self._ledger.reasons

@@ -20,7 +20,7 @@ def checked_shape(A: Any) -> tuple[int, int]:
     except (TypeError, ValueError):
         m = n = -1
     if m < 0 or n < 0:
-        raise ValueError(f"A must have a shape of two non-negative integers, not {A.shape!r}")
+        raise ValueError(f"A has shape {A.shape!r}: expected 2-D, in non-negative integers")
     return m, n
 
 

@@ -86,7 +86,7 @@ def _overlaps(matrix: Matrix, order: Array) -> tuple[Array, Array, Array]:
     # In slabs, so that Ctrl-C is noticed and the lower triangle is never held whole.
     height = math.ceil(m / math.ceil(PairTables.predict(matrix)[0] / (10 * INTERRUPT_WORK)))
     slabs = [
-        abs(sparse.triu(units[top : top + height] @ adjoint, top, format="csr"))
+        abs(sparse.triu(sparse.coo_array(units[top : top + height] @ adjoint), top, format="csr"))
         for top in range(0, m, height)
     ]
     cosines = sparse.vstack(slabs, format="csr")
