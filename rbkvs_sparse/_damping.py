@@ -38,7 +38,7 @@ def held_to(A: System, stacked: Stacked, damp: float) -> Stacked:
 
     The gradient at ``d = 0`` is ``Aᴴr`` whatever the damping, so it would pass the test there.
     """
-    if damp > OVERWHELMING * A.least_norm:
+    if 0.0 < OVERWHELMING * A.least_norm < damp:
         stacked.least_norm = A.least_norm
     return stacked
 

@@ -225,13 +225,13 @@ class Task:
         given = scaled(out.astype(x.dtype), problem.exponent - self._exponent)
         residuals = A.data_norms(A.residual(self._b, given))
         lanes = zip(np.ravel(finite), norms(given - x), norms(x), strict=True)
-        verdicts = []
+        verdicts, may_pass = [], not (problem.damp or self.iteration.has_strayed)
         for lane, (is_finite, change, length) in enumerate(lanes):
             reason = reasons[lane]
             solved = reason in (Reason.CONVERGED, Reason.LEAST_SQUARES)
             if not is_finite:
                 reason = Reason.BREAKDOWN
-            elif residuals[lane] <= self._tolerances[lane] and (solved or not problem.damp):
+            elif residuals[lane] <= self._tolerances[lane] and (solved or may_pass):
                 reason = Reason.CONVERGED
             elif solved:
                 stands = (problem.damp or reason is Reason.LEAST_SQUARES) and (

@@ -10,7 +10,7 @@ import os
 from typing import NamedTuple
 
 import numpy as np
-from hypothesis import HealthCheck, assume, given, settings
+from hypothesis import HealthCheck, assume, example, given, settings
 from hypothesis import strategies as st
 from numpy.linalg import norm
 from scipy import sparse
@@ -260,12 +260,25 @@ def check_scipy_fields(problem, solver, atol, btol):
     if istop <= 2:
         problem.check_row_space(x)
     if problem.condition <= 1e3:
-        allowed = (0, 1, 2) if atol >= 1e-6 and problem.case.start <= 1 else (0, 1, 2, 4, 5)
+        # With b = 0 and btol = 0 the answer may be x = 0, and rule 1 then asks for r = 0.
+        attainable = atol >= 1e-6 and problem.case.start <= 1 and (btol or problem.b.any())
+        allowed = (0, 1, 2) if attainable else (0, 1, 2, 4, 5)
         assert istop in allowed, f"an easy problem ended with istop {istop}"
+
+
+USUAL = {"s": None, "beta": None, "sampling": "volume", "rtol": 1e-5, "maxiter": None, "workers": 1}
+ZERO_MATRIX_WITH_DAMPING = Case(
+    200, 1, "graph", 0, 0, "float64", "csr", "zero", 0, 0, 1e-7, 0, 0, 0
+)
+STOPS_AMONG_THE_COLUMNS = Case(
+    70, 8, "graded rows", 4, 6, "complex64", "operator", "noisy", 0, 1e3, 0.0, -70, -560, 436
+)
 
 
 @searching
 @given(cases, options, st.booleans())
+@example(ZERO_MATRIX_WITH_DAMPING, USUAL, True)
+@example(STOPS_AMONG_THE_COLUMNS, USUAL | {"s": 2, "maxiter": 7}, True)
 def test_the_status_is_true(case, options, reuse):
     problem = Problem(case)
     check_result(problem, options, solve(problem, options, reuse))

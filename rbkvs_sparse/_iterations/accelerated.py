@@ -101,9 +101,10 @@ class Accelerated(Iteration):
         if self.reason is not None:
             return
         ledger, point = self._ledger, self._visit(self._iterate())
+        self.has_strayed = ledger.margin < 1.0
         if not ledger.are_finite(point.residuals):
             ledger.give_up(Reason.BREAKDOWN, ledger.best)
-        elif ledger.margin < 1.0 or not ledger.settle(point, thorough=True):
+        elif self.has_strayed or not ledger.settle(point, thorough=True):
             ledger.give_up(reason, point)
         self._end()
 

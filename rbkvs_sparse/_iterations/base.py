@@ -23,6 +23,8 @@ class Iteration(ABC):
     method: str
     history: list
     """The residual norm, or an estimate of it, at the start and after each pass."""
+    has_strayed = False
+    """Whether it stopped while ``x - x0`` might lie outside the row space."""
 
     @abstractmethod
     def advance(self, passes: int) -> None:
