@@ -9,7 +9,7 @@ from typing import Any
 from numba import types, uint64
 from numba.extending import overload
 
-from ._compile import OPTIONS, REORDERED, Array
+from ._compile import OPTIONS, REORDERED, Array, inline
 from ._lanes import get, put, zero
 
 Rows = tuple[Array, Array | None, Array]
@@ -30,6 +30,13 @@ def row_add(rows: Rows, i: int, factor: Any, x: Array) -> None:
 def row_inner(rows: Rows, i: int, j: int) -> Any:
     """``A[i] @ conj(A[j])``: entry ``(i, j)`` of ``A Aᴴ``."""
     raise NotImplementedError("for kernels only")
+
+
+@inline
+def add_entry(indices: Array, data: Array, p: int, factor: Any, x: Array) -> None:
+    """What `row_add` does with the stored entry `p` of a sparse matrix."""
+    j = get(indices, p)
+    put(x, j, get(x, j) + get(data, p).conjugate() * factor)
 
 
 def _sparse_dot(rows: Any, i: Any, x: Any) -> Any:
@@ -63,8 +70,7 @@ def _dense_dot(rows: Any, i: Any, x: Any) -> Any:
 def _sparse_add(rows: Any, i: Any, factor: Any, x: Any) -> Any:
     indptr, indices, data = rows
     for p in range(uint64(get(indptr, i)), uint64(get(indptr, i + 1))):
-        j = get(indices, p)
-        put(x, j, get(x, j) + get(data, p).conjugate() * factor)
+        add_entry(indices, data, p, factor, x)
 
 
 def _dense_add(rows: Any, i: Any, factor: Any, x: Any) -> Any:

@@ -82,6 +82,11 @@ class Accelerated(Iteration):
         """The state of the round in progress."""
         return self._round.krylov if self._round else None
 
+    @property
+    def has_strayed(self) -> bool:
+        """True in a column stage, the only one with a margin."""
+        return self._ledger.margin < 1.0
+
     def advance(self, passes: int) -> None:
         if self.reason is None:
             self._limit = min(self.passes + passes, self._maxiter)
@@ -101,7 +106,6 @@ class Accelerated(Iteration):
         if self.reason is not None:
             return
         ledger, point = self._ledger, self._visit(self._iterate())
-        self.has_strayed = ledger.margin < 1.0
         if not ledger.are_finite(point.residuals):
             ledger.give_up(Reason.BREAKDOWN, ledger.best)
         elif self.has_strayed or not ledger.settle(point, thorough=True):

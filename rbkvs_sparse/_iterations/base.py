@@ -23,8 +23,11 @@ class Iteration(ABC):
     method: str
     history: list
     """The residual norm, or an estimate of it, at the start and after each pass."""
-    has_strayed = False
-    """Whether it stopped while ``x - x0`` might lie outside the row space."""
+
+    @property
+    def has_strayed(self) -> bool:
+        """Whether ``x - x0`` might lie outside the row space."""
+        return False
 
     @abstractmethod
     def advance(self, passes: int) -> None:

@@ -12,8 +12,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .._compile import Array, inline
-from .._lanes import get, put
-from .._rows import Rows, row_add
+from .._lanes import get
+from .._rows import Rows, add_entry, row_add
 
 # Rows of notice: enough to cover a trip to memory, and too few for the lines to be evicted.
 NOTICE = 64
@@ -75,16 +75,10 @@ def _add_and_stream(
         if p + uint64(8) > end:
             break
         for _ in range(8):
-            _add_entry(indices, data, p, factor, x)
+            add_entry(indices, data, p, factor, x)
             p += uint64(1)
     for q in range(p, end):
-        _add_entry(indices, data, q, factor, x)
-
-
-@inline
-def _add_entry(indices: Array, data: Array, p: int, factor: Any, x: Array) -> None:
-    j = get(indices, p)
-    put(x, j, get(x, j) + get(data, p).conjugate() * factor)
+        add_entry(indices, data, q, factor, x)
 
 
 @inline

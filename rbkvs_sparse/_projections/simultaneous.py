@@ -33,7 +33,7 @@ class Simultaneous(Scheme):
 
 
 class FusedSimultaneous(Simultaneous):
-    """The same for a stored matrix: each row is read once for both products."""
+    """The same for a stored matrix: where that pays, a row is read once for both products."""
 
     system: Matrix
 
