@@ -5,12 +5,9 @@
 A wrong answer ends it with a non-zero status.
 """
 
-import argparse
-import json
-import time
 from functools import partial
-from pathlib import Path
 
+import _harness as harness
 import numpy as np
 import pyamg
 from pyamg.relaxation.relaxation import gauss_seidel_ne
@@ -22,13 +19,8 @@ TOLERANCE = 1e-8
 
 
 def least_seconds(runs, rounds):
-    """For each named run, in processor time. They take turns, so that all meet the same load."""
-    best = dict.fromkeys(runs, np.inf)
-    for name in rounds * list(runs):
-        began = time.process_time()
-        runs[name]()
-        best[name] = min(best[name], time.process_time() - began)
-    return best
+    """`best_times` for named runs."""
+    return dict(zip(runs, harness.best_times(*runs.values(), rounds=rounds), strict=True))
 
 
 def sweep_times(name, A, rounds):
@@ -46,8 +38,8 @@ def sweep_times(name, A, rounds):
     seconds = least_seconds({"gauss_seidel_ne": runs.pop("gauss_seidel_ne")}, rounds)
     seconds |= least_seconds(runs, rounds)
     for who, x in iterates.items():
-        if not np.linalg.norm(x - expected) < 0.6 * np.linalg.norm(expected):
-            raise SystemExit(f"Wrong answer: {who} does not smooth {name}")
+        smooths = np.linalg.norm(x - expected) < 0.6 * np.linalg.norm(expected)
+        harness.check(smooths, f"{who} does not smooth {name}")
         ratio = seconds["F.smooth"] / seconds[who]
         print(f"{name:12} {who:28} {1e3 * seconds[who]:8.2f} ms   ours / this {ratio:5.2f}")
         yield {"matrix": name, "rows": len(b), "smoother": who, "seconds": seconds[who]}
@@ -70,8 +62,8 @@ def cycle_counts(name, build, rounds):
     def solve(who, accel):
         residuals = []
         x = hierarchies[who].solve(b, tol=TOLERANCE, maxiter=500, accel=accel, residuals=residuals)
-        if not np.linalg.norm(b - A @ x) <= 1.01 * TOLERANCE * np.linalg.norm(b):
-            raise SystemExit(f"Wrong answer: {who} does not solve {name}")
+        solves = harness.relative_residual(A, x, b) <= 1.01 * TOLERANCE
+        harness.check(solves, f"{who} does not solve {name}")
         return len(residuals) - 1
 
     cases = [(who, None) for who in hierarchies]
@@ -84,10 +76,7 @@ def cycle_counts(name, build, rounds):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="small grids, in a few seconds")
-    parser.add_argument("--json", type=Path, help="write the figures here too")
-    arguments = parser.parse_args()
+    arguments = harness.parser(__doc__).parse_args()
     side, cube, rounds = (40, 12, 4) if arguments.quick else (500, 63, 30)
     np.random.seed(0)  # noqa: NPY002  PyAMG estimates spectral radii with the global generator.
 
@@ -102,8 +91,7 @@ def main():
         "elasticity": partial(pyamg.smoothed_aggregation_solver, *elasticity),
     }
     cycles = [row for name, build in builders.items() for row in cycle_counts(name, build, 2)]
-    if arguments.json:
-        arguments.json.write_text(json.dumps({"sweeps": sweeps, "cycles": cycles}, indent=1))
+    harness.write_json(arguments.json, {"sweeps": sweeps, "cycles": cycles})
 
 
 if __name__ == "__main__":

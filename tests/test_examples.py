@@ -70,6 +70,9 @@ def test_the_smoother_benchmark_shows_the_loss_on_poisson(tmp_path, monkeypatch)
     pytest.importorskip("pyamg")
     output = tmp_path / "figures.json"
     monkeypatch.setattr(sys, "argv", ["smoother.py", "--quick", "--json", str(output)])
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    for name in "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS":
+        monkeypatch.setenv(name, "1")  # As the harness does, but undone after the test.
     runpy.run_path(ROOT / "benchmarks" / "smoother.py", run_name="__main__")
     rows = json.loads(output.read_text())["cycles"]
     cycles = {(row["matrix"], row["smoother"], row["accel"]): row["cycles"] for row in rows}
