@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -90,7 +91,7 @@ def numbers(value):
     if isinstance(value, dict | list):
         for item in value.values() if isinstance(value, dict) else value:
             yield from numbers(item)
-    elif isinstance(value, int | float):
+    elif isinstance(value, float):
         yield value
 
 
@@ -103,6 +104,9 @@ def split(page):
 
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_a_quick_run_writes_finite_figures(quick, script):
+    if script == "ranks.py" and not find_spec("pylops_mpi"):
+        assert quick(script)[0]["parts"]
+        pytest.skip("without pylops_mpi it counts passes, and times nothing")
     figures = list(numbers(quick(script)[0]))
     assert any(figure > 0 for figure in figures)
     assert all(map(math.isfinite, figures))

@@ -267,7 +267,7 @@ def custom(matvec, rmatvec=R.T.dot):
         (aslinearoperator(R * np.nan), ValueError, "A must be finite"),
         (custom(lambda x: x), ValueError, "A.matvec must return 6 entries"),
         (custom(lambda x: None), TypeError, "A.matvec must return an array of numbers"),
-        (SimpleNamespace(shape=(3,), matvec=abs), ValueError, "expected 2-D"),
+        (SimpleNamespace(shape=(3,), matvec=abs), ValueError, "A has shape .* expected 2-D"),
     ],
 )
 def test_a_faulty_operator_is_refused(A, error, message):

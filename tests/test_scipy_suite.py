@@ -64,8 +64,8 @@ def test_lsqr_and_lsmr(owner, name, monkeypatch):
 @pytest.mark.parametrize("s", [None, 2])
 def test_the_systems_of_the_krylov_solvers(case, s):
     A, b, x0 = sparse.csr_array(case.A), case.b, np.zeros_like(case.b)
-    # From SciPy 1.18 some systems are wholly in single precision. The tolerance is then its own.
-    rtol = 1e-2 if np.result_type(A.dtype, b.dtype).char in "fF" else 1e-8
+    # From SciPy 1.18 some systems are wholly in single precision, which cannot reach 1e-8.
+    rtol = 1e-4 if np.result_type(A.dtype, b.dtype).char in "fF" else 1e-8
     x, info = rbkvs(A, b, x0, s, rtol=rtol, rng=0)
     assert info == 0
     assert norm(A @ x - b) <= rtol * norm(b)
