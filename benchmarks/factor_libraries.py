@@ -14,7 +14,7 @@ import numpy as np
 from _harness import TOLERANCE, direct, figure, timed
 
 from rbkvs_sparse._cholesky import Gram
-from rbkvs_sparse._matrix import Matrix
+from rbkvs_sparse._linear.matrix import Matrix
 
 LARGEST_DENSE = 5000
 STAGES = ("set-up", "solve")

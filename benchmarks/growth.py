@@ -28,7 +28,8 @@ METHODS = {
 
 START = """
 import numpy as np
-from rbkvs_sparse import gallery, rbkvs
+from rbkvs_sparse import gallery
+from rbkvs_sparse import rbkvs
 A = {matrix}
 b = A @ np.cos(np.arange(A.shape[1]) ** 2)
 result = rbkvs(A, b, rtol=1e-8, rng=0)

@@ -20,7 +20,8 @@ from rbkvs_sparse import datasets, factorize, gallery, theory
 
 FIRST_SOLVE = """
 import numpy as np
-from rbkvs_sparse import gallery, rbkvs
+from rbkvs_sparse import gallery
+from rbkvs_sparse import rbkvs
 A = gallery.poisson(6)
 x, info = rbkvs(A, A @ np.ones(36), s=2, beta=0.3, rtol=1e-8, rng=0)
 assert info == 0 and np.allclose(x, 1)

@@ -18,14 +18,14 @@ import _harness as harness
 import numpy as np
 from _large import SYSTEMS, check_solved, passes_and_scheme, printed, with_lsqr
 
-from rbkvs_sparse._iterations import costs
-from rbkvs_sparse._parallel.added import AddedSweep
-from rbkvs_sparse._parallel.split import Split
-from rbkvs_sparse._parallel.team import Team
-from rbkvs_sparse._problem import Problem
-from rbkvs_sparse._projections.base import ByRows
-from rbkvs_sparse._read_matrix import read_matrix
-from rbkvs_sparse._solve import Solve, check_options
+from rbkvs_sparse._driver.session import Session, check_options
+from rbkvs_sparse._driver.setup import Setup
+from rbkvs_sparse._krylov.preconditioners.base import ByRows
+from rbkvs_sparse._krylov.preconditioners.sweeps.added import AddedSweep
+from rbkvs_sparse._linear import costs
+from rbkvs_sparse._linear.read import read_matrix
+from rbkvs_sparse._linear.split import Split
+from rbkvs_sparse._linear.team import Team
 from rbkvs_sparse.integrations import mpi
 
 RTOL = 1e-5
@@ -83,12 +83,12 @@ def launch_race(quick):
 
 def passes_in_parts(A, b, parts):
     """The sweeps of this many ranks with consecutive rows, taken in turn in one process."""
-    problem = Problem(read_matrix(A, copy=False), 2, 0.0, "volume", 0, 1, horizon=1)
+    problem = Setup(read_matrix(A, copy=False), 2, 0.0, "volume", 0, 1, horizon=1)
     rows = AddedSweep(Split([problem.A], parts, Team()), 2, "volume", 0)
     scheme = ByRows(rows, "added sweeps", costs.sweep_pass(problem.A, 2))
     problem.schemes.row_sweeps = lambda: scheme
     options = check_options(None, 1.0, RTOL, 0.0, None)
-    result = Solve(problem, b, None, options, None).run(None, False)
+    result = Session(problem, b, None, options, None).run(None, False)
     check_solved(f"{parts} parts", A, result.x, b, RTOL)
     return result.iterations
 

@@ -11,9 +11,9 @@ import numpy as np
 from _large import SYSTEMS, check_solved, passes_and_scheme, printed, with_lsqr
 
 from rbkvs_sparse import rbkvs
-from rbkvs_sparse._projections.sweep import Sweep, sweep
-from rbkvs_sparse._read_matrix import read_matrix
-from rbkvs_sparse._vectors import norm
+from rbkvs_sparse._kernels.vectors import norm
+from rbkvs_sparse._krylov.preconditioners.sweeps.sweep import Sweep, sweep
+from rbkvs_sparse._linear.read import read_matrix
 
 RTOL = 1e-4
 GIB = 2**30

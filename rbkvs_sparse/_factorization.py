@@ -6,15 +6,16 @@ from typing import Any
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from . import _preconditioner, _storage
-from ._compile import Array
-from ._inputs import as_generator, check_count
-from ._limits import format_bytes, require_memory
-from ._problem import Problem
-from ._projections.base import Scheme
-from ._read_matrix import MatrixFree, read_matrix
+from ._checks.arguments import as_generator, check_count
+from ._checks.limits import format_bytes, require_memory
+from ._driver import relaxation as _preconditioner
+from ._driver import storage as _storage
+from ._driver.session import Session, check_options
+from ._driver.setup import Setup
+from ._kernels.compile import Array
+from ._krylov.preconditioners.base import Scheme
+from ._linear.read import MatrixFree, read_matrix
 from ._result import Result
-from ._solve import Solve, check_options
 
 # Solves over which a factorization's set-up should pay. More would build the whole block sooner.
 EXPECTED_SOLVES = 50
@@ -33,13 +34,13 @@ class Factorization:
         The shape of ``A``.
     """
 
-    _problem: Problem
+    _problem: Setup
 
     def __init__(self) -> None:
         raise TypeError("Use rbkvs_sparse.factorize to make a Factorization")
 
     @classmethod
-    def _of(cls, problem: Problem) -> "Factorization":
+    def _of(cls, problem: Setup) -> "Factorization":
         self = cls.__new__(cls)
         self._problem = problem
         return self
@@ -76,7 +77,7 @@ class Factorization:
         array([1., 2.])
         """
         options = check_options(beta, omega, rtol, atol, maxiter)
-        return Solve(self._problem, b, x0, options, rng).run(callback, show)
+        return Session(self._problem, b, x0, options, rng).run(callback, show)
 
     def sample(self, size: int, rng: Any = None) -> Array:
         """Draw blocks of rows, as the paper's method does.
@@ -182,9 +183,9 @@ class Factorization:
         atol: Any = 0.0,
         maxiter: Any = None,
         rng: Any = None,
-    ) -> Solve:
+    ) -> Session:
         """A solve that has done no pass yet, for a front that steps it."""
-        return Solve(self._problem, b, x0, check_options(beta, omega, rtol, atol, maxiter), rng)
+        return Session(self._problem, b, x0, check_options(beta, omega, rtol, atol, maxiter), rng)
 
     def __repr__(self) -> str:
         problem, (m, n) = self._problem, self.shape
@@ -241,7 +242,7 @@ def factorize(
     >>> [F.solve(b, rtol=1e-10).info for b in np.eye(400)[:3]]
     [0, 0, 0]
     """
-    problem = Problem(read_matrix(A, copy=True), s, damp, sampling, rng, workers, EXPECTED_SOLVES)
+    problem = Setup(read_matrix(A, copy=True), s, damp, sampling, rng, workers, EXPECTED_SOLVES)
     return Factorization._of(problem)
 
 
@@ -249,6 +250,4 @@ def for_one_solve(
     A: Any, s: Any, damp: Any, sampling: Any, rng: Any, workers: Any
 ) -> Factorization:
     """The factorization behind `rbkvs`. It shares the caller's memory."""
-    return Factorization._of(
-        Problem(read_matrix(A, copy=False), s, damp, sampling, rng, workers, 1)
-    )
+    return Factorization._of(Setup(read_matrix(A, copy=False), s, damp, sampling, rng, workers, 1))

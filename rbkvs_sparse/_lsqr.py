@@ -4,8 +4,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ._compile import Array
-from ._scipy_rules import solve_by_scipy_rules
+from ._driver.scipy_rules import solve_by_scipy_rules
+from ._kernels.compile import Array
 
 
 def lsqr(

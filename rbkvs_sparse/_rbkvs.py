@@ -5,11 +5,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ._compile import Array
-from ._problem import Problem
-from ._read_matrix import read_matrix
+from ._driver.session import Session, check_options
+from ._driver.setup import Setup
+from ._kernels.compile import Array
+from ._linear.read import read_matrix
 from ._result import Result
-from ._solve import Solve, check_options
 
 
 def rbkvs(
@@ -108,5 +108,5 @@ def rbkvs(
     (array([1.]), 'least_squares')
     """
     options = check_options(beta, omega, rtol, atol, maxiter)
-    problem = Problem(read_matrix(A, copy=False), s, damp, sampling, rng, workers, horizon=1)
-    return Solve(problem, b, x0, options, None).run(callback, show)
+    problem = Setup(read_matrix(A, copy=False), s, damp, sampling, rng, workers, horizon=1)
+    return Session(problem, b, x0, options, None).run(callback, show)

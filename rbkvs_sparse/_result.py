@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
-from ._compile import Array
+from ._kernels.compile import Array
 
 
 class Reason(StrEnum):

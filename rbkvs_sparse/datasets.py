@@ -6,8 +6,9 @@ from pathlib import Path
 
 from scipy import sparse
 
-from . import _collection, _files
-from ._compile import Array
+from . import _files
+from ._files import collection as _collection
+from ._kernels.compile import Array
 
 __all__ = ["load"]
 

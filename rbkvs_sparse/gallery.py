@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ._compile import Array, kernel
+from ._kernels.compile import Array, kernel
 
 __all__ = [
     "convection_diffusion",

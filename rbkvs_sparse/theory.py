@@ -18,8 +18,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
-from ._compile import Array
-from ._limits import require_memory
+from ._checks.limits import require_memory
+from ._kernels.compile import Array
 
 __all__ = [
     "error_horizon",

@@ -11,7 +11,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 from scipy.io import mmwrite
 
-from rbkvs_sparse import _collection
+from rbkvs_sparse._files import collection as _collection
 
 INDEX = "/files/ssstats.csv"
 

@@ -21,7 +21,7 @@ from systems import SHAPES, gaussian, nearest_solution, relative_error, with_spe
 
 import rbkvs_sparse
 from rbkvs_sparse import gallery
-from rbkvs_sparse._parallel import schemes
+from rbkvs_sparse._adaptive import threaded as schemes
 from rbkvs_sparse.integrations import mpi
 
 # Seconds for a case, compilation included. After them a rank says where it hangs, and exits.

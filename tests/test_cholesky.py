@@ -13,8 +13,8 @@ from scipy import sparse
 from rbkvs_sparse._cholesky import Gram, analysis, triangle
 from rbkvs_sparse._cholesky.ordering import MinimumFill
 from rbkvs_sparse._cholesky.survey import estimate_sparse
-from rbkvs_sparse._lanes import LANES
-from rbkvs_sparse._matrix import Matrix
+from rbkvs_sparse._kernels.lanes import LANES
+from rbkvs_sparse._linear.matrix import Matrix
 
 SIDES = ["rows", "columns"]
 

@@ -230,7 +230,7 @@ def test_an_upgrade_renews_kernels_whose_own_file_is_unchanged(tmp_path):
     package = tmp_path / "rbkvs_sparse"
     shutil.copytree(PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
     script = (
-        "import numpy as np; from rbkvs_sparse._matrix import Matrix;"
+        "import numpy as np; from rbkvs_sparse._linear.matrix import Matrix;"
         "print(Matrix.from_dense(np.full((1, 1), 2.0)).times(np.ones(1)))"
     )
 
@@ -240,6 +240,6 @@ def test_an_upgrade_renews_kernels_whose_own_file_is_unchanged(tmp_path):
         return subprocess.check_output(command, cwd=tmp_path, env=env, timeout=300).strip()
 
     assert product() == b"[2.]"
-    inlined = package / "_rows.py"
+    inlined = package / "_kernels" / "rows.py"
     inlined.write_text(inlined.read_text("utf-8").replace("total +=", "total -="), "utf-8")
     assert product() == b"[-2.]"

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from rbkvs_sparse._operators import Operator, is_operator, read_operator
+from rbkvs_sparse._linear.operators import Operator, is_operator, read_operator
 
 pylops = pytest.importorskip("pylops")
 
@@ -116,7 +116,7 @@ def test_operators_are_told_from_other_things():
 
 
 def test_reading_an_operator_does_not_import_pylops():
-    script = "import sys, rbkvs_sparse._operators; sys.exit('pylops' in sys.modules)"
+    script = "import sys, rbkvs_sparse._linear.operators; sys.exit('pylops' in sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
@@ -325,7 +325,7 @@ def test_a_stencil_is_extracted_with_few_products(name, monkeypatch):
     source = STENCILS[name]()
     expected = columns(source)
     A = read_operator(source)
-    monkeypatch.setattr("rbkvs_sparse._operators.matrix_free.probe", None)
+    monkeypatch.setattr("rbkvs_sparse._linear.operators.matrix_free.probe", None)
     matrix = A.extract()
     assert matrix.dtype == A.dtype
     assert_allclose(matrix.toarray(), expected, atol=1e-13)
@@ -334,7 +334,7 @@ def test_a_stencil_is_extracted_with_few_products(name, monkeypatch):
 
 
 def test_a_large_stencil_is_not_offered_as_cheap_but_can_be_extracted(monkeypatch):
-    monkeypatch.setattr("rbkvs_sparse._operators.matrix_free.STENCIL_ENTRIES", 10**5)
+    monkeypatch.setattr("rbkvs_sparse._linear.operators.matrix_free.STENCIL_ENTRIES", 10**5)
     A = read_operator(pylops.FirstDerivative(200_000, kind="forward"))
     assert A.extraction_products == 200_000
     assert A.extract().nnz == 2 * 199_999

@@ -5,12 +5,12 @@ import pytest
 from scipy import sparse
 
 from rbkvs_sparse import gallery
-from rbkvs_sparse._iterations.block_factors import factor_blocks
-from rbkvs_sparse._iterations.heavy_ball import HeavyBall
-from rbkvs_sparse._matrix import Matrix
+from rbkvs_sparse._kaczmarz.block_factors import factor_blocks
+from rbkvs_sparse._kaczmarz.heavy_ball import HeavyBall
+from rbkvs_sparse._kaczmarz.sampling import choose_sampler
+from rbkvs_sparse._kaczmarz.sampling.blocks import new_frame
+from rbkvs_sparse._linear.matrix import Matrix
 from rbkvs_sparse._result import Reason
-from rbkvs_sparse._sampling import choose_sampler
-from rbkvs_sparse._sampling.blocks import new_frame
 
 FOREVER = 10**9
 

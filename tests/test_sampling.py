@@ -8,17 +8,17 @@ import pytest
 from scipy import sparse, stats
 
 from rbkvs_sparse import gallery
-from rbkvs_sparse._iterations.base import INTERRUPT_WORK
-from rbkvs_sparse._matrix import Matrix
-from rbkvs_sparse._sampling import choose_sampler, rank_at_least
-from rbkvs_sparse._sampling.alias import AliasSampler
-from rbkvs_sparse._sampling.enumeration import EnumerationSampler
-from rbkvs_sparse._sampling.exchange import ExchangeChain
-from rbkvs_sparse._sampling.pair_tables import PairTables
-from rbkvs_sparse._sampling.rejection import RejectionSampler
-from rbkvs_sparse._sampling.spectral import SpectralSampler
-from rbkvs_sparse._sampling.subsets import SubsetSampler
-from rbkvs_sparse._sampling.volumes import hadamard_ratios
+from rbkvs_sparse._kaczmarz.sampling import choose_sampler, rank_at_least
+from rbkvs_sparse._kaczmarz.sampling.alias import AliasSampler
+from rbkvs_sparse._kaczmarz.sampling.enumeration import EnumerationSampler
+from rbkvs_sparse._kaczmarz.sampling.exchange import ExchangeChain
+from rbkvs_sparse._kaczmarz.sampling.pair_tables import PairTables
+from rbkvs_sparse._kaczmarz.sampling.rejection import RejectionSampler
+from rbkvs_sparse._kaczmarz.sampling.spectral import SpectralSampler
+from rbkvs_sparse._kaczmarz.sampling.subsets import SubsetSampler
+from rbkvs_sparse._kaczmarz.sampling.volumes import hadamard_ratios
+from rbkvs_sparse._krylov.iteration import INTERRUPT_WORK
+from rbkvs_sparse._linear.matrix import Matrix
 
 DRAWS = 20_000
 # The seeds are fixed; this keeps a change of seed from failing one of a hundred sound tests.

@@ -12,11 +12,11 @@ from scipy.sparse.linalg import lsqr
 from systems import gaussian, relative_error, with_spectrum
 
 from rbkvs_sparse import factorize, gallery, rbkvs
-from rbkvs_sparse._projections.blocks import draw_blocks
-from rbkvs_sparse._projections.lookahead import CACHED_NONZEROS
-from rbkvs_sparse._projections.simultaneous import should_fuse
-from rbkvs_sparse._projections.sweep import Sweep
-from rbkvs_sparse._read_matrix import read_matrix
+from rbkvs_sparse._krylov.preconditioners.identity import should_fuse
+from rbkvs_sparse._krylov.preconditioners.sweeps.blocks import draw_blocks
+from rbkvs_sparse._krylov.preconditioners.sweeps.lookahead import CACHED_NONZEROS
+from rbkvs_sparse._krylov.preconditioners.sweeps.sweep import Sweep
+from rbkvs_sparse._linear.read import read_matrix
 
 
 def checked(A):

@@ -10,13 +10,15 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 from systems import SHAPES, gaussian, nearest_solution, relative_error, with_spectrum
 
-from rbkvs_sparse import _solve, factorize, gallery, rbkvs
-from rbkvs_sparse._parallel import passes, schemes
-from rbkvs_sparse._parallel.added import AddedSweep
-from rbkvs_sparse._parallel.bordered import BorderedSweep, find_border
-from rbkvs_sparse._parallel.split import Split
-from rbkvs_sparse._parallel.team import Team
-from rbkvs_sparse._read_matrix import read_matrix
+from rbkvs_sparse import factorize, gallery, rbkvs
+from rbkvs_sparse._adaptive import threaded as schemes
+from rbkvs_sparse._driver import session as _solve
+from rbkvs_sparse._krylov import passes
+from rbkvs_sparse._krylov.preconditioners.sweeps.added import AddedSweep
+from rbkvs_sparse._krylov.preconditioners.sweeps.bordered import BorderedSweep, find_border
+from rbkvs_sparse._linear.read import read_matrix
+from rbkvs_sparse._linear.split import Split
+from rbkvs_sparse._linear.team import Team
 
 
 @pytest.fixture

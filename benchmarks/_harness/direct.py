@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from rbkvs_sparse._cholesky import Gram
-from rbkvs_sparse._matrix import Matrix
+from rbkvs_sparse._linear.matrix import Matrix
 
 SHIFT = 1e-12  # of each diagonal entry
 # These libraries cannot be stopped, so a matrix is left out if our own factorization of it is

@@ -1,7 +1,7 @@
 """The analysis of a sparse Gram matrix, which can stop when it grows dear and resume later."""
 
-from .._compile import Array
-from .._matrix import Matrix
+from .._kernels.compile import Array
+from .._linear.matrix import Matrix
 from . import costs
 from .base import INTERRUPT_COST, Side, sparse_rows
 from .ordering import MinimumFill

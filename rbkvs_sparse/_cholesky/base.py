@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Literal, cast
 
-from .._compile import Array
-from .._matrix import Matrix
+from .._kernels.compile import Array
+from .._linear.matrix import Matrix
 
 Side = Literal["rows", "columns"]
 Sparse = tuple[Array, Array, Array]  # indptr, indices, data

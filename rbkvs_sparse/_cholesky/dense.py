@@ -3,12 +3,12 @@
 import numpy as np
 from numba import int64
 
-from .._compile import Array, kernel
-from .._lanes import LANES, get, put
-from .._matrix import Matrix
+from .._kernels.compile import Array, kernel
+from .._kernels.lanes import LANES, get, put
+from .._kernels.loops import keep_loops_plain
+from .._linear.matrix import Matrix
 from . import costs, triangle
 from .base import Factor, Plan, Side
-from .loops import keep_loops_plain
 from .tiles import PANEL, STRIP, subtract_product, workspace
 from .trapezoid import factor_columns, substitute_backward, substitute_forward
 

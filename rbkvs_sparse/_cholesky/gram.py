@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from .._compile import Array, kernel
-from .._lanes import abs2, get
-from .._limits import memory_limit
-from .._matrix import Matrix
+from .._checks.limits import memory_limit
+from .._kernels.compile import Array, kernel
+from .._kernels.lanes import abs2, get
+from .._kernels.loops import keep_loops_plain
+from .._linear.matrix import Matrix
 from .analysis import Analysis
 from .base import Plan, Side
-from .loops import keep_loops_plain
 from .survey import Survey, estimate_sparse, survey
 
 # The share of its budget that an analysis may spend while it can still come to nothing.

@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from numba import int64, uint32
 
-from .._compile import Array, inline, kernel
-from .._lanes import get, put
+from .._kernels.compile import Array, inline, kernel
+from .._kernels.lanes import get, put
+from .._kernels.loops import keep_loops_plain
 from .base import Sparse
-from .loops import keep_loops_plain
 from .supernodes import NONE, SUPERNODE
 
 # A *hub* would be rescanned by nearly every pivot and end up late anyway, so it goes last unseen.

@@ -2,10 +2,10 @@
 
 from numba import int64
 
-from .._compile import Array, kernel
-from .._lanes import get, put
+from .._kernels.compile import Array, kernel
+from .._kernels.lanes import get, put
+from .._kernels.loops import keep_loops_plain
 from .base import Factor
-from .loops import keep_loops_plain
 from .trapezoid import substitute_backward, substitute_forward
 
 # A supernode this wide and tall repays packing its rows of the vector for vector instructions.

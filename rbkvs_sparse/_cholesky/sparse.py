@@ -3,11 +3,11 @@
 import numpy as np
 from numba import int64, uint32
 
-from .._compile import Array, inline, kernel
-from .._lanes import get, put
+from .._kernels.compile import Array, inline, kernel
+from .._kernels.lanes import get, put
+from .._kernels.loops import keep_loops_plain
 from . import costs
 from .base import INTERRUPT_COST, Factor, Plan, Sparse
-from .loops import keep_loops_plain
 from .solves import SparseFactor
 from .supernodes import NONE, SUPERNODE, Structure
 from .tiles import STRIP, subtract_product, workspace

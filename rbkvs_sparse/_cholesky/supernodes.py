@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 from numba import uint32
 
-from .._compile import Array, kernel
-from .._lanes import get, put
+from .._kernels.compile import Array, kernel
+from .._kernels.lanes import get, put
+from .._kernels.loops import keep_loops_plain
 from .base import Sparse
-from .loops import keep_loops_plain
 from .tiles import PANEL
 
 # A supernode joins its parent if that stores at most this many zeros for each row that it has

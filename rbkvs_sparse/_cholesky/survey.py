@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64
 
-from .._compile import Array, kernel, vector_kernel
-from .._lanes import get, put
-from .._matrix import Matrix
+from .._kernels.compile import Array, kernel, vector_kernel
+from .._kernels.lanes import get, put
+from .._kernels.loops import keep_loops_plain
+from .._linear.matrix import Matrix
 from . import costs
 from .base import Side, sparse_rows
 from .dense import DensePlan
-from .loops import keep_loops_plain
 
 # Solves that count in the choice of route. More favour the sparse one, whose solves are quicker.
 USUAL_SOLVES = 10

@@ -15,9 +15,9 @@ from numba import int64, types
 from numba.core import cgutils, codegen
 from numba.extending import intrinsic
 
-from .._compile import Array
-from .._lanes import get, put
-from .loops import keep_loops_plain, subroutine
+from .._kernels.compile import Array
+from .._kernels.lanes import get, put
+from .._kernels.loops import keep_loops_plain, subroutine
 
 # A tile of sums is `ACROSS` strips: eight registers, enough to hide the latency of an addition.
 STRIP, ACROSS = 16 if "+avx512f" in codegen.get_host_cpu_features() else 8, 4

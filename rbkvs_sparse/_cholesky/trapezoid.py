@@ -6,9 +6,9 @@ diagonal are scratch. Once factored, the diagonal holds its reciprocals, so solv
 
 import math
 
-from .._compile import Array
-from .._lanes import get, put, zero
-from .loops import keep_loops_plain, keep_panel_loops_plain, subroutine, vector_subroutine
+from .._kernels.compile import Array
+from .._kernels.lanes import get, put, zero
+from .._kernels.loops import keep_loops_plain, keep_panel_loops_plain, subroutine, vector_subroutine
 from .tiles import scale_strip, subtract_product, tile_shape
 
 

@@ -4,12 +4,12 @@ import numpy as np
 from numba import int64
 from scipy.linalg import blas
 
-from .._compile import Array, kernel
-from .._lanes import LANES, get, put, zero
-from .._matrix import Matrix
-from .._rows import row_dot
+from .._kernels.compile import Array, kernel
+from .._kernels.lanes import LANES, get, put, zero
+from .._kernels.loops import keep_loops_plain
+from .._kernels.rows import row_dot
+from .._linear.matrix import Matrix
 from .base import INTERRUPT_COST, Side, Sparse, sparse_rows
-from .loops import keep_loops_plain
 from .tiles import STRIP
 
 # The least depth of a product for the BLAS to run at full speed. More would delay Ctrl-C.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
-from .._inputs import SAMPLING_RULES
+from .._checks.arguments import SAMPLING_RULES
 
 
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:

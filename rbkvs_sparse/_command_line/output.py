@@ -8,8 +8,8 @@ from typing import IO, Any
 import numpy as np
 from scipy.io import mmwrite
 
-from .._compile import Array
-from .._extras import require
+from .._checks.extras import require
+from .._kernels.compile import Array
 from .._result import Result
 from .problem import Problem, columns, ratio
 from .report import duration

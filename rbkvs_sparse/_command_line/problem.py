@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .. import _files, datasets, gallery
-from .._compile import Array
+from .._kernels.compile import Array
 
 # Points along each side of the generated problem. More would make SciPy's turn a long wait.
 _GRID = 64

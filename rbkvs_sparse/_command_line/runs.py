@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import linalg
 
 from .. import rbkvs
-from .._compile import Array
+from .._kernels.compile import Array
 from .._result import Reason, Result
 from .problem import Problem, columns, norms, ratio
 from .timing import Timing, timed

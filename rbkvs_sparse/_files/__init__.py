@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._compile import Array
-from .._limits import format_bytes, memory_limit
+from .._checks.limits import format_bytes, memory_limit
+from .._kernels.compile import Array
 from . import arrays, column, market, matlab, text
 
 _CHUNK = 2**20

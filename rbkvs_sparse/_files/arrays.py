@@ -9,8 +9,8 @@ import numpy as np
 from numpy.lib import format as npy
 from scipy import sparse
 
-from .._compile import Array
-from .._limits import require_memory
+from .._checks.limits import require_memory
+from .._kernels.compile import Array
 
 
 def require_room(needed: float, what: str) -> None:

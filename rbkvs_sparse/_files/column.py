@@ -9,7 +9,7 @@ import re
 
 import numpy as np
 
-from .._compile import Array
+from .._kernels.compile import Array
 from .text import UNSIGNED, quote
 
 _REAL = re.compile(rf"[-+]?{UNSIGNED}")

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._limits import format_bytes, memory_limit
+from .._checks.limits import format_bytes, memory_limit
 from . import arrays
 
 # The version and byte order that end the header. Version 7.3 is HDF5, which SciPy does not read.

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._compile import Array
+from .._driver.session import Session, check_options
+from .._driver.setup import Setup
 from .._factorization import EXPECTED_SOLVES
-from .._problem import Problem
-from .._read_matrix import MatrixFree, read_matrix
+from .._kernels.compile import Array
+from .._linear.read import MatrixFree, read_matrix
 from .._result import Result
-from .._solve import Solve, check_options
 from ._mpi import shares
-from ._mpi.problem import DistributedProblem
+from ._mpi.problem import DistributedSetup
 from ._mpi.ranks import Ranks
 
 __all__ = ["Factorization", "factorize", "rbkvs"]
@@ -149,7 +149,7 @@ class Factorization:
 
     shape: tuple[int, int]
     _local_shape: tuple[int, int]
-    _problem: Problem
+    _problem: Setup
     _ranks: Ranks
 
     def __init__(self) -> None:
@@ -177,7 +177,7 @@ class Factorization:
             arguments = checked, s, damp, sampling, rng, workers, horizon
             # A rank on its own has every scheme.
             alone = ranks.size == 1
-            self._problem = Problem(*arguments) if alone else DistributedProblem(ranks, *arguments)
+            self._problem = Setup(*arguments) if alone else DistributedSetup(ranks, *arguments)
         return self
 
     def solve(
@@ -210,7 +210,7 @@ class Factorization:
             # Left to itself, a progress bar would pause each rank by its own clock.
             shown, watched = np.any(ranks.gather((bool(show), callback is not None)), axis=0)
             callback = _on_every_rank(ranks, callback) if shown or watched else None
-            return Solve(self._problem, b, x0, options, None).run(
+            return Session(self._problem, b, x0, options, None).run(
                 callback, shown and ranks.rank == 0
             )
 

@@ -1,16 +1,13 @@
 """Block Kaczmarz inside a PyAMG hierarchy: a smoother, and a coarse solver."""
 
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._compile import Array
-from .._factorization import Factorization, factorize
-from .._inputs import (
+from .._checks.arguments import (
     as_generator,
     check_block_size,
     check_count,
@@ -20,9 +17,12 @@ from .._inputs import (
     scaled,
     widened,
 )
-from .._matrix import Matrix
-from .._projections.sweep import Sweep
-from .._read_matrix import read_matrix
+from .._driver.storage import require_format
+from .._factorization import Factorization, factorize
+from .._kernels.compile import Array
+from .._krylov.preconditioners.sweeps.sweep import Sweep
+from .._linear.matrix import Matrix
+from .._linear.read import read_matrix
 from .._result import Reason
 
 __all__ = ["CoarseSolver", "install_smoother"]
@@ -32,6 +32,8 @@ __all__ = ["CoarseSolver", "install_smoother"]
 ENERGY_STEP = 2.4
 # A level may miss being Hermitian by this much of its diagonal: a Galerkin product's rounding.
 ASYMMETRY = 1e-5
+# The version of what a smoother pickles. Every earlier one must go on opening.
+SMOOTHER_FORMAT = 2
 
 
 def install_smoother(
@@ -83,14 +85,13 @@ def install_smoother(
     if not hasattr(ml, "levels"):
         raise TypeError(f"ml must be a PyAMG MultilevelSolver, not {type(ml).__name__}")
     s, sweeps = check_block_size(s) or 2, check_count(sweeps, "sweeps", least=1)
-    generator, kind = as_generator(rng), _EnergySweeps if symmetric else _RowSweeps
-    levels = ml.levels[:-1]
-    smoothers = [_Smoother(kind, level.A, s, draw_seed(generator), sweeps) for level in levels]
+    generator, levels, symmetric = as_generator(rng), ml.levels[:-1], bool(symmetric)
+    smoothers = [_Smoother(level.A, s, draw_seed(generator), sweeps, symmetric) for level in levels]
     for level, smoother in zip(levels, smoothers, strict=True):
         level.presmoother = smoother
         # Where symmetry is not needed, going on in the same direction saves a third of the cycles.
         level.postsmoother = partial(smoother, reverse=True) if symmetric else smoother
-    ml.symmetric_smoothing = bool(symmetric) or not levels
+    ml.symmetric_smoothing = symmetric or not levels
 
 
 class CoarseSolver:
@@ -139,11 +140,23 @@ class CoarseSolver:
 
 
 class _Smoother:
-    """What PyAMG calls, as ``smoother(A, x, b)``."""
+    """What PyAMG calls, as ``smoother(A, x, b)``. It pickles as its arguments and a format."""
 
-    def __init__(self, kind: Callable[..., Any], A: Any, s: int, seed: int, sweeps: int) -> None:
-        self._set_up, self._sweeps = partial(kind, s=s, seed=seed), sweeps
+    def __init__(self, A: Any, s: int, seed: int, sweeps: int, symmetric: bool) -> None:
+        self._options = {"s": s, "seed": seed, "sweeps": sweeps, "symmetric": symmetric}
+        self._set_up = partial(_EnergySweeps if symmetric else _RowSweeps, s=s, seed=seed)
         self._held = A, self._set_up(A)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": SMOOTHER_FORMAT, "A": self._held[0], **self._options}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "format" not in state:  # Format 1 held the smoother's attributes.
+            set_up = state["_set_up"]
+            state = {"format": 1, "A": state["_held"][0], "sweeps": state["_sweeps"]}
+            state |= {"symmetric": set_up.func is _EnergySweeps, **set_up.keywords}
+        require_format(state, "smoother", SMOOTHER_FORMAT)
+        _Smoother.__init__(self, **{name: state[name] for name in state.keys() - {"format"}})
 
     def __call__(self, A: Any, x: Array, b: Array, reverse: bool = False) -> None:
         if A is not self._held[0]:
@@ -152,7 +165,7 @@ class _Smoother:
             raise ValueError(f"x and b have shapes {x.shape} and {b.shape}, but A has {A.shape}")
         dtype = double_type("c" in (A.dtype.kind, x.dtype.kind, b.dtype.kind))
         work, target = widened(x, dtype), widened(b, dtype).reshape(-1)
-        for _ in range(self._sweeps):
+        for _ in range(self._options["sweeps"]):
             self._held[1].relax(work.reshape(-1), target, reverse)
         if work is not x:
             np.copyto(x, work)

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._compile import Array
-from .._extras import require
+from .._checks.arguments import as_numbers, check_count, check_nonnegative
+from .._checks.extras import require
+from .._driver.task import FEWEST_PASSES, PASSES_PER_COLUMN
 from .._factorization import for_one_solve
-from .._inputs import as_numbers, check_count, check_nonnegative
-from .._operators.products import norm, product
+from .._kernels.compile import Array
+from .._linear.operators.products import norm, product
 from .._result import Reason
-from .._task import FEWEST_PASSES, PASSES_PER_COLUMN
 
 if TYPE_CHECKING:
     from pylops.optimization.basesolver import Solver

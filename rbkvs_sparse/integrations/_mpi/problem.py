@@ -1,25 +1,25 @@
-"""From each rank's rows to one `Problem`."""
+"""From each rank's rows to one `Setup`."""
 
 import math
 from typing import Any
 
 from scipy import sparse
 
-from ..._damping import held_to
-from ..._inputs import SAFE_EXPONENT, check_block_size, check_nonnegative, scaled_number
-from ..._iterations import costs
-from ..._iterations.schemes import Schemes
-from ..._matrix import Matrix
-from ..._parallel.schemes import useful_parts
-from ..._problem import USUAL_S, Problem, _above_rank
-from ..._read_matrix import Checked, MatrixFree, rescaled
-from ..._system import System
+from ..._adaptive.candidates import Schemes
+from ..._adaptive.threaded import useful_parts
+from ..._checks.arguments import SAFE_EXPONENT, check_block_size, check_nonnegative, scaled_number
+from ..._driver.setup import USUAL_S, Setup, _above_rank
+from ..._linear import costs
+from ..._linear.damping import held_to
+from ..._linear.map import LinearMap
+from ..._linear.matrix import Matrix
+from ..._linear.read import Checked, MatrixFree, rescaled
 from .ranks import Ranks
 from .schemes import DistributedSchemes
 from .system import Distributed
 
 
-class DistributedProblem(Problem):
+class DistributedSetup(Setup):
     """`checked` holds this rank's rows. The seed is that of rank 0."""
 
     def __init__(
@@ -53,7 +53,7 @@ class DistributedProblem(Problem):
         if isinstance(local, Matrix):
             self._count = useful_parts(costs.simultaneous_pass(local), self.workers)
         A = self._stacked(local)
-        self.A = A  # type: ignore[assignment]  # A solve asks of it only what a System has.
+        self.A = A  # type: ignore[assignment]  # A solve asks of it only what a LinearMap has.
         if self.s is not None and self.s > (A.all_rows if self.damp else min(A.all_rows, n)):
             raise _above_rank(self.s)
 
@@ -65,7 +65,7 @@ class DistributedProblem(Problem):
         """Tasks take turns, so that the ranks meet in the same order."""
         return self.schemes
 
-    def _stacked(self, *blocks: System) -> Distributed:
+    def _stacked(self, *blocks: LinearMap) -> Distributed:
         return Distributed(list(blocks), self._count, self._ranks)
 
     def _with_damping(self, A: Distributed) -> Distributed:

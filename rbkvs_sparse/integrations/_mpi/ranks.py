@@ -13,10 +13,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._compile import Array
-from ..._extras import require
-from ..._lanes import LANES
-from ..._parallel.team import Team, ranges
+from ..._checks.extras import require
+from ..._kernels.compile import Array
+from ..._kernels.lanes import LANES
+from ..._linear.team import Team, ranges
 
 # Numbers that travel with the roll call itself: enough for the sums of a pass on a panel.
 CARRIED = 2 * LANES

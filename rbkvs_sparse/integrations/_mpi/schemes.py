@@ -8,14 +8,14 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._adaptive.candidates import Schemes
+from ..._adaptive.threaded import added_passes, sweeps_name
 from ..._cholesky.base import Side
-from ..._iterations import costs
-from ..._iterations.schemes import Schemes
-from ..._matrix import Matrix
-from ..._parallel.added import AddedRowSweeps, AddedSweep
-from ..._parallel.passes import SplitSimultaneous
-from ..._parallel.schemes import added_passes, sweeps_name
-from ..._projections.base import Scheme
+from ..._krylov.passes import SplitSimultaneous
+from ..._krylov.preconditioners.base import Scheme
+from ..._krylov.preconditioners.sweeps.added import AddedRowSweeps, AddedSweep
+from ..._linear import costs
+from ..._linear.matrix import Matrix
 from .system import Distributed
 
 # The exchanges of a pass: their latency, and each entry of x. Between machines both are larger,

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._compile import Array
-from ..._inputs import as_numbers, check_columns, widened
+from ..._checks.arguments import as_numbers, check_columns, widened
+from ..._kernels.compile import Array
 from .ranks import Ranks
 
 

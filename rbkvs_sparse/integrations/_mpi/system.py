@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from ..._compile import Array
-from ..._inputs import double_type
-from ..._matrix import Matrix
-from ..._parallel.split import Split
-from ..._system import System
-from ..._vectors import norms
+from ..._checks.arguments import double_type
+from ..._kernels.compile import Array
+from ..._kernels.vectors import norms
+from ..._linear.map import LinearMap
+from ..._linear.matrix import Matrix
+from ..._linear.split import Split
 from .ranks import Ranks
 
 
@@ -18,7 +18,7 @@ class Distributed(Split):
 
     team: Ranks
 
-    def __init__(self, blocks: list[System], count: int, ranks: Ranks) -> None:
+    def __init__(self, blocks: list[LinearMap], count: int, ranks: Ranks) -> None:
         super().__init__(blocks, count, ranks)
         own = [
             (A.shape[0], A.frobenius, A.least_norm, A.eps, A.dtype.kind, isinstance(A, Matrix))

@@ -1,0 +1,1 @@
+"""The default method: which preconditioner to run, when to restart, and when to stop."""

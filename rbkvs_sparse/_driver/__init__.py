@@ -1,0 +1,1 @@
+"""From checked arguments to a result: the set-up of a matrix, and the solves that use it."""

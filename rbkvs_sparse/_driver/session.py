@@ -1,0 +1,236 @@
+"""A solve in progress: the caller's right-hand sides as tasks, and their outcomes as a `Result`."""
+
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+
+from .._checks.arguments import (
+    as_generator,
+    check_columns,
+    check_count,
+    check_momentum,
+    check_nonnegative,
+    double_type,
+    is_single,
+    widened,
+)
+from .._kernels.compile import Array
+from .._kernels.lanes import LANES
+from .._kernels.vectors import norms
+from .._linear.read import MatrixFree
+from .._linear.team import advance_side_by_side, threads
+from .._result import Reason, Result
+from .progress import Progress
+from .setup import Setup
+from .task import Options, Task, is_ordinary
+
+# Fewer right-hand sides than this are quicker one by one than in a panel.
+FEWEST_LANES = 3
+# The cost of a pass from which tasks get a thread each. Below it they would queue for the GIL.
+THREAD_WORK = 50_000
+
+_ALONE = nullcontext()
+_BY_GRAVITY = list(Reason)
+_DTYPES: dict[tuple[bool, bool], np.dtype] = {
+    (False, False): np.dtype(np.float64),
+    (False, True): np.dtype(np.float32),
+    (True, False): np.dtype(np.complex128),
+    (True, True): np.dtype(np.complex64),
+}
+
+
+def check_options(beta: Any, omega: Any, rtol: Any, atol: Any, maxiter: Any) -> Options:
+    return Options(
+        *check_momentum(beta, omega),
+        check_nonnegative(rtol, "rtol"),
+        check_nonnegative(atol, "atol"),
+        None if maxiter is None else check_count(maxiter, "maxiter"),
+    )
+
+
+class Session:
+    """Checks ``b`` and ``x0``, and then does passes as it is told to."""
+
+    def __init__(self, problem: Setup, b: Any, x0: Any, options: Options, rng: Any) -> None:
+        self._problem, A = problem, problem.A
+        self._operator = operator = A.operator if isinstance(A, MatrixFree) else None
+        shape = operator.user_shape if operator else A.shape
+        b = check_columns(b, "b", shape[0], shape)
+        single = problem.single and options.matrix_tolerance is None and is_single(b.dtype)
+        if x0 is not None:
+            x0 = _check_start(x0, b, shape)
+        if operator:
+            b, x0 = operator.pack_data(b), None if x0 is None else operator.pack_model(x0)
+        is_complex = "c" in (A.dtype.kind, b.dtype.kind, x0 is not None and x0.dtype.kind)
+        self._dtype, double = _DTYPES[is_complex, single], double_type(is_complex)
+        b = widened(b, double)
+        x0 = None if x0 is None else widened(x0, double, copy=True)
+
+        generator = None
+        if options.beta is not None:
+            generator = as_generator(problem.seed if rng is None else rng)
+        elif rng is not None and not (type(rng) is int and rng >= 0):
+            as_generator(rng)  # The accelerated mode draws nothing here, but a mistake should show.
+        self._columns = k = None if b.ndim == 1 else b.shape[1]
+        self._schemes = problem.schemes
+        if problem.workers > 1 and generator is None:
+            self._schemes = problem.schemes_for(1 if k is None else -(-k // LANES))
+        with self._threads():
+            if k is None:
+                self.tasks = [Task(problem, self._schemes, b, x0, self._dtype, options, generator)]
+            else:
+                self.tasks = self._split(b, x0, options, generator)
+
+    @property
+    def done(self) -> bool:
+        return all(task.iteration.reason for task in self.tasks)
+
+    @property
+    def passes(self) -> int:
+        return max((task.iteration.passes for task in self.tasks), default=0)
+
+    @property
+    def residual(self) -> float:
+        """The latest estimate of the residual norm; for several right-hand sides, the largest."""
+        return max((task.estimate() for task in self.tasks), default=0.0)
+
+    def advance(self, passes: int) -> None:
+        """Do this many more passes, or fewer if the solve ends."""
+        workers = self._problem.workers
+        if workers > 1 and self._is_worth_a_thread_each():
+            advance_side_by_side([task.iteration for task in self.tasks], passes, workers)
+            return
+        with self._threads():
+            for task in self.tasks:
+                task.iteration.advance(passes)
+
+    def stop(self) -> None:
+        for task in self.tasks:
+            task.iteration.stop(Reason.CALLBACK)
+
+    def x(self) -> Array:
+        """A copy of the current iterate."""
+        return self._assemble([task.x() for task in self.tasks])
+
+    def run(self, callback: Callable[[Array], object] | None, show: bool) -> Result:
+        """Go on to the end."""
+        if callback is None and not show:
+            self.advance(sys.maxsize)
+            return self.result()
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable or None, not {callback!r}")
+        with Progress(show) as progress:
+            while not self.done:
+                before = self.passes
+                self.advance(progress.stride if callback is None else 1)
+                if show:
+                    progress.report(self.passes, self.residual)
+                if callback is not None and self.passes > before:
+                    try:
+                        callback(self.x())
+                    except StopIteration:
+                        self.stop()
+        return self.result()
+
+    def result(self) -> Result:
+        """The outcome, once `done`."""
+        if self._columns is None:
+            x, (reason,), (residual,), history, method, passes, steps = self.tasks[0].outcome()
+            x = self._operator.unpack_model(x) if self._operator else x
+            return Result(x, reason, method, passes, steps, residual, history)
+
+        outcomes, k = [task.outcome() for task in self.tasks], self._columns
+        reasons = [reason for each in outcomes for reason in each.reasons]
+        residuals = np.array([value for each in outcomes for value in each.residuals][:k])
+        history = np.empty((self.passes + 1, 0))
+        if outcomes:  # A task that ended early keeps its last value.
+            rows = np.arange(self.passes + 1)
+            history = np.column_stack(
+                [each.history[rows.clip(max=each.passes)] for each in outcomes]
+            )
+        return Result(
+            self._assemble([each.x for each in outcomes]),
+            max(reasons, key=_BY_GRAVITY.index, default=Reason.CONVERGED),
+            "; ".join(dict.fromkeys(each.method for each in outcomes)) or "no right-hand sides",
+            self.passes,
+            max((each.steps for each in outcomes), default=0),
+            residuals,
+            history[:, :k],
+        )
+
+    def _threads(self) -> AbstractContextManager[None]:
+        shares = self._schemes.parts > 1 and self._problem.workers > 1
+        return threads(self._problem.workers) if shares else _ALONE
+
+    def _is_worth_a_thread_each(self) -> bool:
+        # The caller's operator may not be safe to share among threads.
+        if len(self.tasks) < 2 or self._schemes.parts > 1 or self._operator:
+            return False
+        return self._schemes.simultaneous.cost >= THREAD_WORK
+
+    def _split(
+        self, b: Array, x0: Array | None, options: Options, generator: np.random.Generator | None
+    ) -> list[Task]:
+        problem, k = self._problem, b.shape[1]
+        tasks = []
+        for first in range(0, k, LANES):
+            # An operator would take the lanes one by one anyway.
+            if generator is None and not self._operator and k - first >= FEWEST_LANES:
+                panel, starts = _panel(b, first), None if x0 is None else _panel(x0, first)
+                if _share_a_scale(problem, panel, starts):
+                    tasks.append(
+                        Task(problem, self._schemes, panel, starts, self._dtype, options, None)
+                    )
+                    continue
+            for column in range(first, min(first + LANES, k)):
+                start = None if x0 is None else x0[:, column].copy()
+                stream = generator and np.random.default_rng(generator.integers(2**63))
+                tasks.append(
+                    Task(
+                        problem,
+                        self._schemes,
+                        b[:, column].copy(),
+                        start,
+                        self._dtype,
+                        options,
+                        stream,
+                    )
+                )
+        return tasks
+
+    def _assemble(self, parts: list[Array]) -> Array:
+        if self._columns is None:
+            x = parts[0]
+        elif parts:
+            x = np.ascontiguousarray(np.column_stack(parts)[:, : self._columns])
+        else:
+            x = np.empty((self._problem.A.shape[1], 0), self._dtype)
+        return self._operator.unpack_model(x) if self._operator else x
+
+
+def _check_start(x0: Any, b: Array, shape: tuple[int, int]) -> Array:
+    x0 = check_columns(x0, "x0", shape[1], shape)
+    if x0.ndim == 1 and b.ndim == 2:
+        return np.broadcast_to(x0[:, None], (shape[1], b.shape[1]))
+    if x0.shape[1:] != b.shape[1:]:
+        raise ValueError(f"x0 has shape {x0.shape}, which does not fit b of shape {b.shape}")
+    return x0
+
+
+def _panel(columns: Array, first: int) -> Array:
+    """`LANES` columns, filled up with zeros."""
+    part = columns[:, first : first + LANES]
+    if part.shape[1] == LANES:
+        return part.copy()
+    panel = np.zeros((len(part), LANES), part.dtype)
+    panel[:, : part.shape[1]] = part
+    return panel
+
+
+def _share_a_scale(problem: Setup, b: Array, x0: Array | None) -> bool:
+    if x0 is not None and (problem.exponent or not all(map(is_ordinary, norms(x0)))):
+        return False
+    return all(map(is_ordinary, problem.A.data_norms(b)))

@@ -1,0 +1,1 @@
+"""The paper's method: randomized block Kaczmarz with volume sampling and momentum."""

@@ -1,0 +1,1 @@
+"""How kernels are compiled, and the pieces from which they are written."""

@@ -1,0 +1,28 @@
+"""SplitMix64. Unlike a NumPy stream it costs nothing to seed, and will never change."""
+
+import numpy as np
+
+from .compile import Array, inline, kernel
+
+
+@inline
+def uniform(state: Array) -> float:
+    """The next number in [0, 1) of the stream whose state is one unsigned 64-bit integer."""
+    state[0] += np.uint64(0x9E3779B97F4A7C15)
+    z = state[0]
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+def probe_vector(length: int, dtype: np.dtype) -> Array:
+    """A fixed vector with no structure that a matrix could share, and parts within ±1."""
+    out = np.empty(length, dtype)
+    _fill(out.view(np.float64), np.zeros(1, np.uint64))
+    return out
+
+
+@kernel
+def _fill(out: Array, state: Array) -> None:
+    for j in range(len(out)):
+        out[j] = 2.0 * uniform(state) - 1.0

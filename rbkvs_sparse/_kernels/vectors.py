@@ -1,0 +1,54 @@
+"""Norms of vectors and panels. Unlike the BLAS, they wake no threads."""
+
+import math
+
+import numpy as np
+
+from .compile import Array, vector_kernel
+from .lanes import abs2, get, put, zero
+
+EPS = float(np.finfo(np.float64).eps)
+# A sum of squares below this may have lost terms to underflow.
+SMALLEST_SUM = 1e-280
+
+
+def norm(x: Array) -> float:
+    """The 2-norm of a contiguous vector, without underflow or overflow."""
+    total = _sum_squares(x)
+    if SMALLEST_SUM < total < math.inf:
+        return math.sqrt(total)
+    sizes = np.abs(x)
+    peak = float(sizes.max(initial=0.0))
+    if not 0.0 < peak < math.inf:
+        return peak
+    with np.errstate(under="ignore"):
+        return peak * math.sqrt(_sum_squares(sizes / peak))
+
+
+def norms(x: Array) -> list[float]:
+    """The 2-norm of each right-hand side in a vector or panel."""
+    if x.ndim == 1:
+        return [norm(x)]
+    totals = np.empty((1, x.shape[1]))
+    store_sum_squares(x, totals, 0)
+    return [
+        math.sqrt(total) if SMALLEST_SUM < total < math.inf else norm(x[:, lane].copy())
+        for lane, total in enumerate(totals[0].tolist())
+    ]
+
+
+@vector_kernel
+def _sum_squares(x: Array) -> float:
+    total = 0.0
+    for j in range(len(x)):
+        total += abs2(get(x, j))
+    return total
+
+
+@vector_kernel
+def store_sum_squares(x: Array, out: Array, at: int) -> None:
+    """``out[at] = ‖x‖²``, for a vector or for each lane of a panel."""
+    total = abs2(zero(x))
+    for j in range(len(x)):
+        total += abs2(get(x, j))
+    put(out, at, total)

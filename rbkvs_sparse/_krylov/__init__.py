@@ -1,0 +1,1 @@
+"""The LSQR and LSMR recurrences, and their preconditioners."""

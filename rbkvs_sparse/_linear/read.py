@@ -1,0 +1,200 @@
+"""From whatever the caller passes as ``A`` to a checked matrix of safe magnitude."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import int64
+from scipy import sparse
+
+from .._checks.arguments import (
+    SAFE_EXPONENT,
+    as_numbers,
+    exponent_of,
+    is_single,
+    scaled,
+    scaled_number,
+    widened,
+)
+from .._kernels.compile import Array, vector_kernel
+from .._kernels.lanes import get
+from .._kernels.vectors import norm
+from .map import LinearMap
+from .matrix import Matrix, index_type
+from .operators import Operator, is_operator, read_operator
+
+_CANONICAL, _UNSORTED, _BAD_INDEX, _BAD_POINTER = range(4)
+
+
+class Checked(NamedTuple):
+    """The caller's ``A`` is ``matrix * 2**exponent``."""
+
+    matrix: "Matrix | MatrixFree"
+    exponent: int
+    single: bool
+    """Whether ``A`` is in single precision."""
+
+
+def read_matrix(A: Any, copy: bool) -> Checked:
+    """Check ``A``. Without `copy`, the result may share the caller's memory."""
+    if not (sparse.issparse(A) or isinstance(A, np.ndarray)) and is_operator(A):
+        source, A = A, read_operator(A)
+        if isinstance(A, Operator):
+            exponent = math.frexp(A.frobenius)[1]
+            exponent *= abs(exponent) > SAFE_EXPONENT
+            return Checked(
+                MatrixFree(source, A, exponent), exponent, is_single(np.dtype(A.user_dtype))
+            )
+    if sparse.issparse(A):
+        _require_two_dimensions(A.shape)
+        matrix = _read_sparse(A, copy)
+    else:
+        A = as_numbers(A, "A")
+        A = A.reshape(1, -1) if A.ndim < 2 else A  # As `aslinearoperator` reads it.
+        _require_two_dimensions(A.shape)
+        matrix = Matrix.from_dense(widened(A, copy=copy))
+
+    matrix.frobenius, exponent = norm(matrix.rows[2]), 0
+    if not 2.0**-SAFE_EXPONENT < matrix.frobenius < 2.0**SAFE_EXPONENT:
+        exponent = exponent_of(matrix.rows[2], "A") or 0
+        matrix = rescaled(matrix, exponent)
+    return Checked(matrix, exponent, is_single(A.dtype))
+
+
+def rescaled(A: Matrix, exponent: int) -> Matrix:
+    """``A / 2**exponent``."""
+    indptr, indices, data = A.rows
+    return Matrix((indptr, indices, scaled(data, -exponent)), A.shape)
+
+
+class MatrixFree(LinearMap):
+    """An operator divided by ``2**exponent``."""
+
+    def __init__(self, source: Any, operator: Operator, exponent: int) -> None:
+        self.source, self.operator, self.exponent = source, operator, exponent
+        self.shape, self.dtype, self.eps = operator.shape, np.dtype(operator.dtype), operator.eps
+        self.frobenius = scaled_number(operator.frobenius, -exponent)
+
+    def times(self, x: Array) -> Array:
+        return scaled(self.operator.times(x), -self.exponent)
+
+    def adjoint_times(self, y: Array) -> Array:
+        return scaled(self.operator.adjoint_times(y), -self.exponent)
+
+    @cached_property
+    def least_norm(self) -> float:
+        return scaled_number(self.operator.norm, -self.exponent)
+
+    @property
+    def extraction_products(self) -> int:
+        return self.operator.extraction_products
+
+    @property
+    def is_extracted(self) -> bool:
+        return "entries" in vars(self)
+
+    @cached_property
+    def entries(self) -> Matrix:
+        """The matrix, extracted once. A `ValueError` says that it is too large."""
+        matrix, exponent, _ = read_matrix(self.operator.extract(), copy=False)
+        assert isinstance(matrix, Matrix)
+        return rescaled(matrix, self.exponent - exponent)
+
+
+def _require_two_dimensions(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2:
+        raise ValueError(f"A has shape {shape}: expected 2-D")
+
+
+def _read_sparse(A: Any, copy: bool) -> Matrix:
+    # SciPy's conversions trust the indices, so each format is checked before it is converted.
+    layout, shape = A.format, A.shape
+    if layout == "csr":
+        return _read_csr(A.indptr, A.indices, A.data, shape, copy)
+    if layout == "csc":
+        return _read_csr(A.indptr, A.indices, A.data.conj(), shape[::-1], False).adjoint()
+    if layout == "coo":
+        for indices, size in zip(A.coords, shape, strict=True):
+            _require_paired(indices.shape == A.data.shape)
+            _require_in_range(indices, size)
+        A = sparse.coo_array((widened(A.data), A.coords), shape)
+    elif layout == "bsr":
+        blocks = tuple(size // block for size, block in zip(shape, A.blocksize, strict=True))
+        _read_csr(A.indptr, A.indices, np.ones(len(A.data)), blocks, False)
+        A = sparse.bsr_array((widened(A.data), A.indices, A.indptr), shape)
+    elif layout == "dia":
+        _require_paired(A.data.ndim == 2 and A.offsets.shape == A.data.shape[:1])
+        A = sparse.dia_array((widened(A.data), A.offsets), shape)
+    elif layout == "lil":
+        lengths = list(map(len, A.rows))
+        _require_paired(len(lengths) == shape[0] and lengths == list(map(len, A.data)))
+    A = A.tocsr()
+    return _read_csr(A.indptr, A.indices, A.data, shape, False)
+
+
+def _require_paired(condition: bool) -> None:
+    if not condition:
+        raise ValueError("A has indices that do not pair up with its entries")
+
+
+def _read_csr(indptr: Array, indices: Array, data: Array, shape: Any, copy: bool) -> Matrix:
+    m, n = shape
+    _require_paired(indices.ndim == data.ndim == 1)
+    if indptr.shape != (m + 1,) or not 0 <= (nnz := int(indptr[m])) <= min(len(indices), len(data)):
+        raise ValueError("A has an index pointer (indptr) that does not fit its shape or entries")
+    if len(indices) > nnz or len(data) > nnz:
+        indices, data = indices[:nnz], data[:nnz]
+    index = index_type(nnz, m, n)
+    indptr, indices = _unsigned(indptr, index, nnz + 1, copy), _unsigned(indices, index, n, copy)
+    state = _inspect(indptr, indices, n)
+    if state == _BAD_POINTER:
+        raise ValueError("A has an index pointer (indptr) that does not rise from 0")
+    if state == _BAD_INDEX:
+        raise ValueError("A has an index out of range for its shape")
+    matrix = Matrix((indptr, indices, widened(as_numbers(data, "A"), copy=copy)), (m, n))
+    if state == _UNSORTED:
+        canonical = matrix.to_scipy().copy()
+        canonical.sum_duplicates()
+        return Matrix.from_csr(canonical)
+    return matrix
+
+
+def _unsigned(indices: Array, index: type[np.unsignedinteger], bound: int, copy: bool) -> Array:
+    same_bits = indices.dtype.char == "i" and indices.dtype.isnative and index is np.uint32
+    if same_bits and indices.flags.carray:
+        # A negative index becomes a huge one, which the inspection then catches.
+        return indices.astype(index) if copy else indices.view(index)
+    _require_in_range(indices, bound)
+    return indices.astype(index)
+
+
+def _require_in_range(indices: Array, bound: int) -> None:
+    if indices.dtype.kind not in "iu":
+        raise TypeError(f"A must have integer indices, not {indices.dtype}")
+    if indices.size and not 0 <= indices.min() <= indices.max() < bound:
+        raise ValueError("A has an index out of range for its shape")
+
+
+@vector_kernel
+def _inspect(indptr: Array, indices: Array, n: int) -> int:
+    """Counting the descents in one flat loop is several times quicker than walking each row."""
+    nnz = len(indices)
+    faults = np.int32(indptr[0] != 0)
+    for i in range(1, len(indptr)):
+        faults |= np.int32(get(indptr, i) < get(indptr, i - 1))
+    if faults:
+        return _BAD_POINTER
+    if nnz == 0:
+        return _CANONICAL
+    descents, highest = 0, get(indices, 0)
+    for p in range(1, nnz):
+        descents += get(indices, p) <= get(indices, p - 1)
+        highest = max(highest, get(indices, p))
+    if highest >= np.uint64(n):
+        return _BAD_INDEX
+    for i in range(1, len(indptr) - 1):
+        p = int64(get(indptr, i))
+        if int64(get(indptr, i - 1)) < p < nnz:
+            descents -= get(indices, p) <= get(indices, p - 1)
+    return _UNSORTED if descents else _CANONICAL

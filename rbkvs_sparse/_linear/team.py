@@ -1,0 +1,108 @@
+"""Who does the work. The kernels release the GIL, so plain Python threads run them side by side.
+
+Threads live no longer than the call that needs them. So there is no pool to mend after a fork,
+and two solves never wait for each other's workers.
+"""
+
+import itertools
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+from .._kernels.compile import Array
+from .._krylov.iteration import Iteration
+
+# Seconds between a thread's looks at whether it should stop. They change no result.
+INTERVAL = 0.1
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_local = threading.local()
+
+
+class Team:
+    """The threads of one process. A subclass adds other processes."""
+
+    is_distributed = False
+
+    def map(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+        """Side by side within `threads`, and in turn elsewhere, with the same result."""
+        first, *others = items
+        if (pool := getattr(_local, "pool", None)) is None:
+            return [function(item) for item in (first, *others)]
+        futures = [pool.submit(function, item) for item in others]
+        return [function(first), *(future.result() for future in futures)]
+
+    def total(self, values: Array) -> Array:
+        """The sum over all processes of a contiguous array of doubles, which it may overwrite."""
+        return values
+
+    def agree(self, values: Array) -> None:
+        """Overwrite `values` with those of the first process."""
+
+    def share(self, n: int) -> slice:
+        """The entries of a vector like ``x`` that this process looks after."""
+        return slice(0, n)
+
+    def total_share(self, z: Array) -> None:
+        """Leave the sum over all processes in this one's share of `z`, and zeros elsewhere.
+
+        Like `spread`, it must come straight after `total`.
+        """
+
+    def spread(self, v: Array) -> None:
+        """Fill the other processes' shares of `v` with what they hold there."""
+
+    def whole(self, y: Array) -> Array:
+        """`y`, after `spread`. Unlike that, it can be called at any time."""
+        return y
+
+
+def ranges(whole: slice, count: int) -> list[slice]:
+    """`count` consecutive ranges of nearly equal length."""
+    length = whole.stop - whole.start
+    cuts = (whole.start + length * k // count for k in range(count + 1))
+    return [slice(*bounds) for bounds in itertools.pairwise(cuts)]
+
+
+def places(lengths: Iterable[int]) -> list[slice]:
+    """Where pieces of these lengths lie when they are joined."""
+    ends = itertools.accumulate(lengths, initial=0)
+    return [slice(*bounds) for bounds in itertools.pairwise(ends)]
+
+
+@contextmanager
+def threads(workers: int) -> Iterator[None]:
+    """Let `Team.map` use this many threads, the caller's among them."""
+    outer = getattr(_local, "pool", None)
+    with ThreadPoolExecutor(workers - 1, "rbkvs") as _local.pool:
+        try:
+            yield
+        finally:
+            _local.pool = outer
+
+
+def advance_side_by_side(iterations: list[Iteration], passes: int, workers: int) -> None:
+    """Advance separate solves, a thread to each."""
+    cancelled = threading.Event()
+
+    def advance(iteration: Iteration) -> None:
+        left, stride = passes, 4
+        while left > 0 and iteration.reason is None and not cancelled.is_set():
+            began = time.perf_counter()
+            iteration.advance(min(stride, left))
+            left -= stride
+            stride = 2 * stride if time.perf_counter() - began < INTERVAL else -(-stride // 2)
+
+    pool = ThreadPoolExecutor(workers, "rbkvs")
+    try:
+        list(pool.map(advance, iterations))
+    except BaseException:  # Above all Ctrl-C, which must not wait for the threads.
+        cancelled.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+        raise
+    pool.shutdown()

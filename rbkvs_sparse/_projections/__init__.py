@@ -1,1 +1,0 @@
-"""What one pass over the matrix does: simultaneous, sweep or whole."""
