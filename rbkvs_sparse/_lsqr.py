@@ -1,10 +1,10 @@
-"""`lsqr` and `lsmr`: SciPy's signatures, stopping rules and return values on this solver."""
+"""`lsqr` and `lsmr`: SciPy's algorithms, signatures and return values, compiled."""
 
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ._driver.scipy_rules import solve_by_scipy_rules
+from ._driver.dropin import DropIn, check_request
 from ._kernels.compile import Array
 
 
@@ -19,35 +19,40 @@ def lsqr(
     show: bool = False,
     calc_var: bool = False,
     x0: ArrayLike | None = None,
+    *,
+    method: str | None = None,
 ) -> tuple[Array, int, int, float, float, float, float, float, float, Array]:
     """Minimise ``‖A x - b‖² + damp²‖x - x0‖²``, as `scipy.sparse.linalg.lsqr` does.
 
-    This runs the accelerated mode of `rbkvs` with a fixed seed, and stops by SciPy's rules. So it
-    reaches the same solution, but an early stop gives a different iterate than SciPy's.
+    The iterates, the estimates and the stopping rules are SciPy's, so an early stop regularises
+    just as it does there. Only a call that asks for the solution itself may be finished by the
+    preconditioners of `rbkvs`, once plain LSQR has proved slow: see `method`.
 
     Parameters
     ----------
     A : sparse matrix, array_like or linear operator
-        ``(m, n)``.
+        ``(m, n)``. An operator is trusted, and is not tested.
     b : array_like
         ``(m,)``.
     damp : float
         The weight of ``‖x - x0‖``. Below, ``A`` and ``r`` include the rows that it adds.
     atol, btol : float
-        Stop when ``‖r‖ ≤ btol·‖b‖ + atol·‖A‖_F·‖x‖`` or ``‖Aᴴr‖ ≤ atol·‖A‖_F·‖r‖``. Like
-        SciPy's, it goes further than that on a large matrix. If ``b`` is zero, ``‖A x0‖`` takes
-        its place; with `damp`, ``‖x - x0‖`` may take that of ``‖x‖``.
+        Stop when ``‖r‖ ≤ btol·‖b‖ + atol·anorm·‖x - x0‖`` or ``‖Aᴴr‖ ≤ atol·anorm·‖r‖``.
+        If ``b`` is zero, ``‖A x0‖`` takes its place.
     conlim : float
-        Stop when the estimate of the condition number passes this; 0 for never. A limit below
-        the default asks for regularisation, and keeps to the iterates of SciPy's ``lsqr``.
+        Stop when the estimate of the condition number passes this; 0 for never.
     iter_lim : int, optional
-        The limit on passes. By default ``max(10 n, 10000)``.
+        The limit on iterations. By default ``max(10 n, 10000)``; with ``method="lsqr"``, ``2 n``.
     show : bool
         Print a log.
     calc_var : bool
-        Estimate the diagonal of ``(AᴴA + damp²I)⁻¹``. This too keeps to those iterates.
+        Estimate the diagonal of ``(AᴴA + damp²I)⁻¹``. This keeps to SciPy's iterates.
     x0 : array_like, optional
         The start.
+    method : {None, "lsqr", "auto", "scaled", "kaczmarz", "cholesky"}
+        By default a faster route is allowed if `atol` and `btol` are at most 1e-6, no limit is
+        below 1000, `conlim` is not lowered, and the entries of ``A`` are at hand. "lsqr" forbids
+        it and "auto" always allows it. The other names run that method of `rbkvs` from the start.
 
     Returns
     -------
@@ -55,22 +60,27 @@ def lsqr(
         The solution, in double precision.
     istop : int
         0 if the start is a solution; 1 or 2 if the first or the second rule holds; 4 or 5 if it
-        holds as nearly as rounding allows; 3 if `conlim` was reached; 6 if the matrix is too
-        ill-conditioned for further progress; 7 if the limit was reached.
+        holds as nearly as rounding allows; 3 if `conlim` was reached; 6 if no further progress is
+        possible; 7 if the limit was reached.
     itn : int
-        Passes done.
+        Iterations done.
     r1norm, r2norm : float
-        ``‖b - A x‖`` and ``sqrt(r1norm² + damp²‖x - x0‖²)``, recomputed.
+        ``‖b - A x‖`` and ``sqrt(r1norm² + damp²‖x - x0‖²)``.
     anorm : float
-        ``‖A‖_F``; an estimate for a matrix-free operator.
+        An estimate of ``‖A‖_F``.
     acond : float
         An estimate of ``‖A‖_F·‖A⁺‖_F``.
     arnorm : float
-        ``‖Aᴴr‖``, recomputed.
+        ``‖Aᴴr‖``.
     xnorm : float
         ``‖x‖``.
     var : ndarray
         The estimate if `calc_var`, and zeros otherwise.
+
+    References
+    ----------
+    C. C. Paige and M. A. Saunders, "LSQR: an algorithm for sparse linear equations and sparse
+    least squares", ACM Transactions on Mathematical Software 8 (1982), 43-71.
 
     Examples
     --------
@@ -79,9 +89,9 @@ def lsqr(
     >>> x.round(4), istop, round(r1norm, 4)
     (array([1.]), 2, 1.4142)
     """
-    return solve_by_scipy_rules(
-        "lsqr", A, b, damp, atol, btol, conlim, iter_lim, show, calc_var, x0
-    )
+    request = check_request("lsqr", damp, atol, btol, conlim, iter_lim, calc_var, method)
+    call = DropIn(A, b, x0, request, show)
+    return *call.solve(), call.variances()
 
 
 def lsmr(
@@ -94,32 +104,42 @@ def lsmr(
     maxiter: int | None = None,
     show: bool = False,
     x0: ArrayLike | None = None,
+    *,
+    method: str | None = None,
 ) -> tuple[Array, int, int, float, float, float, float, float]:
     """Minimise ``‖A x - b‖² + damp²‖x - x0‖²``, as `scipy.sparse.linalg.lsmr` does.
 
-    This is the solver of `lsqr` with the signature and return values of SciPy's ``lsmr``.
+    The iterates, the estimates and the stopping rules are SciPy's. A faster route is taken on the
+    same terms as by `lsqr`.
 
     Parameters
     ----------
-    A, b, damp, atol, btol, conlim, show, x0
-        As for `lsqr`.
+    A, b, damp, atol, btol, conlim, show, x0, method
+        As for `lsqr`, but the first rule has ``‖x‖`` for ``‖x - x0‖``. ``method="lsqr"`` keeps to
+        the iterates of LSMR.
     maxiter : int, optional
-        The limit on passes. By default ``max(10 n, 10000)``.
+        The limit on iterations. By default ``max(10 n, 10000)``; with ``method="lsqr"``,
+        ``min(m, n)``.
 
     Returns
     -------
     x, istop, itn
         As for `lsqr`.
     normr : float
-        ``sqrt(‖b - A x‖² + damp²‖x - x0‖²)``, recomputed.
+        ``sqrt(‖b - A x‖² + damp²‖x - x0‖²)``.
     normar : float
-        ``‖Aᴴ(b - A x) - damp²(x - x0)‖``, recomputed.
+        ``‖Aᴴ(b - A x) - damp²(x - x0)‖``.
     norma : float
-        ``‖A‖_F``, with the rows that `damp` adds; an estimate for a matrix-free operator.
+        An estimate of ``‖A‖_F``, without the rows that `damp` adds.
     conda : float
-        An estimate, from below, of the condition number in the 2-norm.
+        An estimate of the condition number in the 2-norm.
     normx : float
         ``‖x‖``.
+
+    References
+    ----------
+    D. C.-L. Fong and M. A. Saunders, "LSMR: an iterative algorithm for sparse least-squares
+    problems", SIAM Journal on Scientific Computing 33 (2011), 2950-2971.
 
     Examples
     --------
@@ -128,7 +148,6 @@ def lsmr(
     >>> x.round(4), istop
     (array([0.6, 0.8]), 1)
     """
-    x, istop, itn, _, normr, norma, conda, normar, normx, _ = solve_by_scipy_rules(
-        "lsmr", A, b, damp, atol, btol, conlim, maxiter, show, False, x0
-    )
-    return x, istop, itn, normr, normar, norma, conda, normx
+    request = check_request("lsmr", damp, atol, btol, conlim, maxiter, False, method)
+    out = DropIn(A, b, x0, request, show).solve()
+    return out.x, out.istop, out.itn, out.r2norm, out.arnorm, out.anorm, out.acond, out.xnorm

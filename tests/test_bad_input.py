@@ -77,14 +77,21 @@ BAD_MATRICES = {
     "lil index": corrupted("lil", rows=lists([0, 1], [0, 9])),
     "lil lengths": corrupted("lil", data=lists([1.0] * 99, [1.0])),
     "operator with nan": operator(lambda x: NAN * x),
-    "operator with a wrong adjoint": operator(B.dot, lambda y: y),
-    "nonlinear operator": operator(lambda x: B @ x + 1),
 }
 
 
 @every_front
 @pytest.mark.parametrize("A", BAD_MATRICES.values(), ids=BAD_MATRICES)
 def test_bad_matrix(solve, A):
+    with refused("A"):
+        solve(A, c)
+
+
+@pytest.mark.parametrize("solve", NATIVE.values(), ids=NATIVE)
+@pytest.mark.parametrize(
+    "A", [operator(B.dot, lambda y: y), operator(lambda x: B @ x + 1)], ids=["adjoint", "offset"]
+)
+def test_an_operator_that_fails_its_tests(solve, A):
     with refused("A"):
         solve(A, c)
 
@@ -174,7 +181,7 @@ def test_option_of_a_wrong_type(solve, name, value):
 
 
 @pytest.mark.parametrize("solve", [lsqr, lsmr])
-@cases(damp=[NAN, INF], atol=[-1, NAN], btol=[-1, INF], conlim=[-1, NAN], limit=[-1, 0.5, -INF])
+@cases(damp=[NAN, INF], atol=[-1, NAN], btol=[-1, INF], conlim=[-1, NAN], limit=[-1, NAN, -INF])
 def test_bad_option_of_scipys(solve, name, value):
     if name == "limit":
         name = "iter_lim" if solve is lsqr else "maxiter"

@@ -20,9 +20,10 @@ from .._checks.arguments import (
 from .._kernels.compile import Array, vector_kernel
 from .._kernels.lanes import get
 from .._kernels.vectors import norm
+from .containers import from_container
 from .map import LinearMap
 from .matrix import Matrix, index_type
-from .operators import Operator, is_operator, read_operator
+from .operators import Assembled, Operator, is_operator, read_operator
 
 _CANONICAL, _UNSORTED, _BAD_INDEX, _BAD_POINTER = range(4)
 
@@ -38,14 +39,10 @@ class Checked(NamedTuple):
 
 def read_matrix(A: Any, copy: bool) -> Checked:
     """Check ``A``. Without `copy`, the result may share the caller's memory."""
-    if not (sparse.issparse(A) or isinstance(A, np.ndarray)) and is_operator(A):
-        source, A = A, read_operator(A)
-        if isinstance(A, Operator):
-            exponent = math.frexp(A.frobenius)[1]
-            exponent *= abs(exponent) > SAFE_EXPONENT
-            return Checked(
-                MatrixFree(source, A, exponent), exponent, is_single(np.dtype(A.user_dtype))
-            )
+    if not (sparse.issparse(A) or isinstance(A, np.ndarray)):
+        if is_operator(A):
+            return _from_operator(A, copy)
+        A = from_container(A)
     if sparse.issparse(A):
         _require_two_dimensions(A.shape)
         matrix = _read_sparse(A, copy)
@@ -62,10 +59,21 @@ def read_matrix(A: Any, copy: bool) -> Checked:
     return Checked(matrix, exponent, is_single(A.dtype))
 
 
+def _from_operator(A: Any, copy: bool) -> Checked:
+    found = read_operator(A)
+    if isinstance(found, Assembled):
+        return read_matrix(found.matrix, copy)._replace(single=found.single)
+    exponent = math.frexp(found.frobenius)[1]
+    exponent *= abs(exponent) > SAFE_EXPONENT
+    return Checked(MatrixFree(A, found, exponent), exponent, found.single)
+
+
 def rescaled(A: Matrix, exponent: int) -> Matrix:
     """``A / 2**exponent``."""
     indptr, indices, data = A.rows
-    return Matrix((indptr, indices, scaled(data, -exponent)), A.shape)
+    matrix = Matrix((indptr, indices, scaled(data, -exponent)), A.shape)
+    matrix.entry_eps = getattr(A, "entry_eps", A.eps)
+    return matrix
 
 
 class MatrixFree(LinearMap):
@@ -75,6 +83,7 @@ class MatrixFree(LinearMap):
         self.source, self.operator, self.exponent = source, operator, exponent
         self.shape, self.dtype, self.eps = operator.shape, np.dtype(operator.dtype), operator.eps
         self.frobenius = scaled_number(operator.frobenius, -exponent)
+        self._entries: Matrix | None = None
 
     def times(self, x: Array) -> Array:
         return scaled(self.operator.times(x), -self.exponent)
@@ -92,14 +101,22 @@ class MatrixFree(LinearMap):
 
     @property
     def is_extracted(self) -> bool:
-        return "entries" in vars(self)
+        return self._entries is not None
 
-    @cached_property
+    @property
     def entries(self) -> Matrix:
         """The matrix, extracted once. A `ValueError` says that it is too large."""
-        matrix, exponent, _ = read_matrix(self.operator.extract(), copy=False)
-        assert isinstance(matrix, Matrix)
-        return rescaled(matrix, self.exponent - exponent)
+        return self.entries_within(math.inf)
+
+    def entries_within(self, products: float) -> Matrix:
+        """The same, but it also gives up if the price turns out to be above this many products."""
+        if self._entries is None:
+            extracted = self.operator.extract(products)
+            matrix, exponent, _ = read_matrix(extracted.matrix, copy=False)
+            assert isinstance(matrix, Matrix)
+            matrix.entry_eps = extracted.eps
+            self._entries = rescaled(matrix, self.exponent - exponent)
+        return self._entries
 
 
 def _require_two_dimensions(shape: tuple[int, ...]) -> None:
@@ -107,28 +124,43 @@ def _require_two_dimensions(shape: tuple[int, ...]) -> None:
         raise ValueError(f"A has shape {shape}: expected 2-D")
 
 
+def needs_conversion(A: Any) -> bool:
+    """Whether a sparse matrix must be rearranged to be read. This checks its indices, which
+    SciPy's products and conversions trust."""
+    _require_two_dimensions(shape := A.shape)
+    match A.format:
+        case "csr":
+            return not _checked_rows(A.indptr, A.indices, A.data, shape, False)[1]
+        case "csc":
+            _checked_rows(A.indptr, A.indices, A.data, shape[::-1], False)
+        case "coo":
+            for indices, size in zip(A.coords, shape, strict=True):
+                _require_paired(indices.shape == A.data.shape)
+                _require_in_range(indices, size)
+        case "bsr":
+            blocks = tuple(size // block for size, block in zip(shape, A.blocksize, strict=True))
+            _checked_rows(A.indptr, A.indices, np.empty(len(A.data)), blocks, False)
+        case "dia":
+            _require_paired(A.data.ndim == 2 and A.offsets.shape == A.data.shape[:1])
+        case "lil":
+            lengths = list(map(len, A.rows))
+            _require_paired(len(lengths) == shape[0] and lengths == list(map(len, A.data)))
+    return True
+
+
 def _read_sparse(A: Any, copy: bool) -> Matrix:
-    # SciPy's conversions trust the indices, so each format is checked before it is converted.
     layout, shape = A.format, A.shape
     if layout == "csr":
         return _read_csr(A.indptr, A.indices, A.data, shape, copy)
     if layout == "csc":
         return _read_csr(A.indptr, A.indices, A.data.conj(), shape[::-1], False).adjoint()
+    needs_conversion(A)
     if layout == "coo":
-        for indices, size in zip(A.coords, shape, strict=True):
-            _require_paired(indices.shape == A.data.shape)
-            _require_in_range(indices, size)
         A = sparse.coo_array((widened(A.data), A.coords), shape)
     elif layout == "bsr":
-        blocks = tuple(size // block for size, block in zip(shape, A.blocksize, strict=True))
-        _read_csr(A.indptr, A.indices, np.ones(len(A.data)), blocks, False)
         A = sparse.bsr_array((widened(A.data), A.indices, A.indptr), shape)
     elif layout == "dia":
-        _require_paired(A.data.ndim == 2 and A.offsets.shape == A.data.shape[:1])
         A = sparse.dia_array((widened(A.data), A.offsets), shape)
-    elif layout == "lil":
-        lengths = list(map(len, A.rows))
-        _require_paired(len(lengths) == shape[0] and lengths == list(map(len, A.data)))
     A = A.tocsr()
     return _read_csr(A.indptr, A.indices, A.data, shape, False)
 
@@ -139,6 +171,19 @@ def _require_paired(condition: bool) -> None:
 
 
 def _read_csr(indptr: Array, indices: Array, data: Array, shape: Any, copy: bool) -> Matrix:
+    (indptr, indices, data), is_sorted = _checked_rows(indptr, indices, data, shape, copy)
+    matrix = Matrix((indptr, indices, widened(as_numbers(data, "A"), copy=copy)), tuple(shape))
+    if is_sorted:
+        return matrix
+    canonical = matrix.to_scipy().copy()
+    canonical.sum_duplicates()
+    return Matrix.from_csr(canonical)
+
+
+def _checked_rows(
+    indptr: Array, indices: Array, data: Array, shape: Any, copy: bool
+) -> tuple[tuple[Array, Array, Array], bool]:
+    """The arrays with unsigned indices, and whether those are sorted and distinct in each row."""
     m, n = shape
     _require_paired(indices.ndim == data.ndim == 1)
     if indptr.shape != (m + 1,) or not 0 <= (nnz := int(indptr[m])) <= min(len(indices), len(data)):
@@ -152,12 +197,7 @@ def _read_csr(indptr: Array, indices: Array, data: Array, shape: Any, copy: bool
         raise ValueError("A has an index pointer (indptr) that does not rise from 0")
     if state == _BAD_INDEX:
         raise ValueError("A has an index out of range for its shape")
-    matrix = Matrix((indptr, indices, widened(as_numbers(data, "A"), copy=copy)), (m, n))
-    if state == _UNSORTED:
-        canonical = matrix.to_scipy().copy()
-        canonical.sum_duplicates()
-        return Matrix.from_csr(canonical)
-    return matrix
+    return (indptr, indices, data), state == _CANONICAL
 
 
 def _unsigned(indices: Array, index: type[np.unsignedinteger], bound: int, copy: bool) -> Array:

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks.arguments import as_numbers, check_count, check_nonnegative
+from .._checks.arguments import as_numbers, check_count, check_nonnegative, widened
 from .._checks.extras import require
 from .._driver.task import FEWEST_PASSES, PASSES_PER_COLUMN
 from .._factorization import for_one_solve
 from .._kernels.compile import Array
-from .._linear.operators.products import norm, product
+from .._kernels.vectors import norm
+from .._linear.operators.products import product
 from .._result import Reason
 
 if TYPE_CHECKING:
@@ -295,10 +296,10 @@ class RBKVS(Solver):
             share = self._penalty(self._x) / estimate if estimate else 1.0
             if share < CANCELLATION:
                 return estimate * math.sqrt(1 - share**2)
-        return norm(self.y - product(self.Op, self._x))
+        return norm(widened(self.y - product(self.Op, self._x)))
 
     def _penalty(self, x: Array) -> float:
-        return self.damp * norm(x if self._x0 is None else x - self._x0)
+        return self.damp * norm(widened(x if self._x0 is None else x - self._x0))
 
     def _print_setup(self) -> None:
         self._print_solver()

@@ -3,13 +3,36 @@
 Nothing here imports PyLops. Its operators are known by their class names and attributes.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
+from ..._checks.arguments import is_single
 from .matrix_free import Operator
-from .products import Explicit, checked_shape
-from .structure import matrix_from_structure
+from .products import Explicit, checked_shape, declared_dtype
+from .structure import assemble, find_recipe, held_array
+from .trusted import OwnProducts, Trusted
 
-__all__ = ["Operator", "is_operator", "read_operator"]
+__all__ = [
+    "Assembled",
+    "Operator",
+    "OwnProducts",
+    "Trusted",
+    "held_array",
+    "is_operator",
+    "matrix_at_hand",
+    "read_operator",
+]
+
+# A matrix is assembled unasked for the price of this many products, which is about what it costs
+# to test an operator and to estimate its norm, or for this much work, about a millisecond.
+AT_HAND_PRODUCTS, AT_HAND_WORK = 20, 1e6
+
+
+class Assembled(NamedTuple):
+    matrix: Explicit
+    """In double precision. It may share memory with the operator, and its indices may be unsorted
+    or repeated."""
+    single: bool
+    """Whether the operator and all its data are in single precision."""
 
 
 def is_operator(A: Any) -> bool:
@@ -17,11 +40,19 @@ def is_operator(A: Any) -> bool:
     return hasattr(A, "shape") and hasattr(A, "matvec")
 
 
-def read_operator(A: Any) -> Explicit | Operator:
-    """The matrix of `A` if its structure gives it away, or else a tested `Operator`.
+def matrix_at_hand(A: Any) -> Assembled | None:
+    """The matrix of an operator that is made of stored ones, if that is cheap to assemble."""
+    recipe = find_recipe(A)
+    if recipe is None or recipe.is_probed:
+        return None
+    if recipe.work > max(AT_HAND_PRODUCTS * recipe.product, AT_HAND_WORK):
+        return None
+    if (matrix := assemble(A, recipe)) is None:
+        return None
+    return Assembled(matrix, recipe.is_single and is_single(declared_dtype(A)))
 
-    A matrix may share memory with `A`, and its indices may be unsorted or repeated.
-    """
+
+def read_operator(A: Any) -> Assembled | Operator:
+    """The matrix of `A` if it is at hand, or else a tested `Operator`."""
     checked_shape(A)
-    matrix = matrix_from_structure(A)
-    return Operator(A) if matrix is None else matrix
+    return matrix_at_hand(A) or Operator(A)

@@ -2,26 +2,18 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._checks.arguments import double_type, is_single
 from ..._kernels.compile import Array
+from ..._kernels.vectors import EPS, norm
 from .fields import find_fields
-from .probing import probe
-from .products import (
-    DOUBLE_EPS,
-    SINGLE_EPS,
-    Explicit,
-    checked_shape,
-    declared_dtype,
-    float_type,
-    is_single,
-    norm,
-    product,
-    random_vector,
-)
-from .structure import matrix_with_stencils, stencil_entries
+from .probing import probe, probing_products
+from .products import SINGLE_EPS, Calls, Explicit, random_vector, require_finite
+from .recipes import Recipe
+from .structure import assemble, find_recipe
 
 # Relative defects up to these count as imprecision, and larger ones as a mistake in the operator.
 # The first admits single precision; the second, an adjoint with coefficients rounded to it.
@@ -34,8 +26,12 @@ NORM_PRODUCTS = 6
 # Stencils with more entries than this, some 50 MB, are not offered as cheap to extract: whoever
 # passes so large an operator counts on its memory. They are extracted only on demand.
 STENCIL_ENTRIES = 4_000_000
-# A stencil's point costs one product, and the time of a few more to assemble.
-STENCIL_PRODUCTS = 5
+
+
+class Extracted(NamedTuple):
+    matrix: Explicit
+    eps: float
+    """The relative precision of its entries."""
 
 
 class Operator:
@@ -48,8 +44,10 @@ class Operator:
     ----------
     shape, dtype
         Those of the working problem. The dtype is float64 or complex128.
-    user_shape, user_dtype
-        Those that the caller sees. For a real-linear operator the dtype is that of ``x``.
+    user_shape
+        The shape that the caller sees.
+    single : bool
+        Whether it declares single precision.
     real_linear : bool
         Whether `pack_data`, `pack_model` and `unpack_model` have anything to do.
     eps : float
@@ -59,20 +57,18 @@ class Operator:
     """
 
     def __init__(self, A: Any) -> None:
-        self._source = A
-        self.user_shape = m, n = checked_shape(A)
+        self._calls = calls = Calls(A)
+        self.user_shape = m, n = calls.shape
+        self.single = is_single(calls.declared)
         rng = np.random.default_rng(0)
         with np.errstate(invalid="ignore", over="ignore"):
-            fields = find_fields(A, rng)
+            fields = find_fields(calls, rng)
             self.real_linear = fields.real_linear
             self._stacked_data = fields.real_linear and fields.complex_data
             self._stacked_model = fields.real_linear and fields.complex_model
             self.shape = (2 * m if self._stacked_data else m, 2 * n if self._stacked_model else n)
-            self.dtype = float_type(is_complex=fields.complex_model and not fields.real_linear)
-            self.user_dtype = float_type(
-                is_complex=fields.complex_model, single=is_single(declared_dtype(A))
-            )
-            self.frobenius, self.eps = self._test(rng, SINGLE_EPS if fields.single else DOUBLE_EPS)
+            self.dtype = np.dtype(double_type(fields.complex_model and not fields.real_linear))
+            self.frobenius, self.eps = self._test(rng, SINGLE_EPS if fields.single else EPS)
 
     def times(self, x: Array) -> Array:
         """``A @ x`` for a vector or panel, as a fresh array."""
@@ -100,25 +96,30 @@ class Operator:
         # The bidiagonal matrix's singular values are the eigenvalues of this tridiagonal one.
         return float(np.linalg.eigvalsh(np.diag(entries[1:], -1))[-1])
 
-    @cached_property
+    @property
     def extraction_products(self) -> int:
-        """About how many products `extract` takes."""
-        entries = self._stencil_entries
-        if entries is None or entries > STENCIL_ENTRIES:
-            return min(self.shape)
-        return min(*self.shape, STENCIL_PRODUCTS * -(-entries // max(self.shape)))
+        """The price of `extract`, in products. It rises if the structure proves misleading."""
+        recipe = self._recipe
+        if recipe is None or (recipe.is_probed and recipe.entries > STENCIL_ENTRIES):
+            return probing_products(self.shape)
+        return _price(recipe)
 
-    def extract(self) -> Explicit:
-        """The matrix of the working problem. A `ValueError` says that it is too large."""
-        if self._stencil_entries is not None and self._stencil_entries < math.prod(self.shape):
-            matrix = matrix_with_stencils(self._source, max(1e-12, 100 * self.eps))
-            if matrix is not None:
-                return matrix.astype(self.dtype, copy=False)
-        return probe(self)
+    def extract(self, budget: float = math.inf) -> Extracted:
+        """The matrix of the working problem. A `ValueError` says that it is too large, or that
+        it would take more than `budget` products."""
+        if (recipe := self._recipe) is not None and _price(recipe) <= budget:
+            if (matrix := assemble(self._calls.source, recipe, self.eps)) is not None:
+                eps = self.eps if recipe.is_probed else EPS
+                return Extracted(matrix.astype(self.dtype, copy=False), eps)
+            self._recipe = None
+        if (price := self.extraction_products) > budget:
+            raise ValueError(f"Extracting the matrix of A would take {price:,} products")
+        return Extracted(probe(self), self.eps)
 
     @cached_property
-    def _stencil_entries(self) -> int | None:
-        return None if self.real_linear else stencil_entries(self._source)
+    def _recipe(self) -> Recipe | None:
+        recipe = None if self.real_linear else find_recipe(self._calls.source)
+        return recipe if recipe and _price(recipe) < probing_products(self.shape) else None
 
     def pack_data(self, b: Array) -> Array:
         """The caller's right-hand side as the working problem has it."""
@@ -157,8 +158,7 @@ class Operator:
 
     def _product(self, x: Array, adjoint: bool) -> Array:
         stacked = self._stacked_model, self._stacked_data
-        x = x.astype(self.dtype, copy=False)
-        y = product(self._source, _unstack(x) if stacked[adjoint] else x, adjoint=adjoint)
+        y = self._calls(_unstack(x) if stacked[adjoint] else x.astype(self.dtype), adjoint)
         if stacked[not adjoint]:
             return _stack(y)
         return y if self.dtype.kind == "c" else y.real
@@ -173,8 +173,7 @@ class Operator:
         weight = -math.sqrt(3)  # Not a power of two, so that the roundings differ.
         Ax, Az, combined = self.times(x), self.times(z), self.times(x + weight * z)
         back = self.adjoint_times(y)
-        if not all(np.isfinite(v).all() for v in (Ax, Az, combined, back)):
-            raise ValueError("A must be finite, but a product with it holds NaN or infinity")
+        require_finite(Ax, Az, combined, back)
         frobenius = math.hypot(norm(Ax), norm(Az), norm(back)) / math.sqrt(3)
         if frobenius == 0:
             return 0.0, eps
@@ -197,6 +196,11 @@ class Operator:
                 "must declare a complex dtype."
             )
         return frobenius, max(eps, mismatch) if mismatch > DOT_TEST_NOISE else eps
+
+
+def _price(recipe: Recipe) -> int:
+    """In products, with the one that checks the result."""
+    return 1 + math.ceil(recipe.work / max(recipe.product, 1))
 
 
 def _stack(x: Array) -> Array:

@@ -22,11 +22,18 @@ BATCH_ENTRIES = 2**17
 SAMPLE = 16
 # An entry below this many times eps·‖A‖ may be rounding dust.
 DUST = 8
+# The entries of a row from whose rounding errors that of the middle one is judged.
+NEIGHBOURS = 9
 # From this share of nonzeros, a dense array is both smaller and faster.
 DENSE = 0.6
 
 PURPOSE = "Extracting the matrix of the operator A"
 ADVICE = "Pass A as a sparse matrix, solve matrix-free with s=None and beta=None"
+
+
+def probing_products(shape: tuple[int, int]) -> int:
+    """The price of `probe`. A row may be taken twice, to tell small entries from dust."""
+    return 2 * min(shape)
 
 
 def probe(A: "Operator") -> Explicit:
@@ -70,7 +77,12 @@ def _rows(A: "Operator", combine: Callable[[Array], Array], count: int, length: 
         for k in np.flatnonzero(small.any(axis=1)):
             # A true entry, however small, scales with the probe. The dust of an FFT does not.
             gap = abs(row(indices[k], math.pi) / math.pi - rows[k])
-            rows[k, small[k] & (gap > math.sqrt(A.eps) * abs(rows[k]))] = 0
+            # It is no larger than its error. A neighbour's stands in where that is small by chance.
+            error, size = (
+                np.convolve(gap, np.ones(NEIGHBOURS))[NEIGHBOURS // 2 :][:length],
+                abs(rows[k]),
+            )
+            rows[k, small[k] & (gap > math.sqrt(A.eps) * size) & (size <= DUST * error)] = 0
         return rows
 
     sample = range(0, count, -(-count // SAMPLE))

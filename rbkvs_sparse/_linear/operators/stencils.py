@@ -10,16 +10,32 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .products import DOUBLE_EPS, SINGLE_EPS, is_single, product
+from ..._checks.arguments import is_single, widened
+from ..._kernels.vectors import EPS
+from .products import SINGLE_EPS, Calls
+from .recipes import Opaque, Recipe, require_room
 
 # The widest of PyLops's differences, the one-sided ones at the edges included.
 DERIVATIVE_WIDTH = 5
 # An entry below this many times eps times the largest is the rounding dust of an FFT.
 DUST = 8
+# The work for a row of a stencil's product, beside its points, and for an entry of its matrix.
+ROW_WORK, ENTRY_WORK = 10, 40
 
 
-def stencil_widths(name: str, A: Any) -> tuple[int, ...] | None:
-    """For a PyLops class of this name, the centred box that holds each row; None if not local."""
+def stencil_recipe(name: str, A: Any) -> Recipe:
+    """For a PyLops class of this name. `Opaque` says that it is no stencil."""
+    if (widths := _widths(name, A)) is None:
+        raise Opaque
+    points, n = math.prod(widths), int(A.shape[0])
+    require_room(points * n)
+    product = (ROW_WORK + points) * n
+    work = points * (product + ENTRY_WORK * n)
+    return Recipe((n, n), lambda: _probe(A, widths), points * n, work, product, is_probed=True)
+
+
+def _widths(name: str, A: Any) -> tuple[int, ...] | None:
+    """The centred box that holds each row; None if there is none."""
     if name in ("FirstDerivative", "SecondDerivative"):
         widths = [DERIVATIVE_WIDTH if axis == A.axis else 1 for axis in range(len(A.dims))]
     elif name in ("_Convolve1Dshort", "Convolve2D", "ConvolveND", "Smoothing2D", "SmoothingND"):
@@ -29,15 +45,15 @@ def stencil_widths(name: str, A: Any) -> tuple[int, ...] | None:
     return tuple(widths) if tuple(A.dims) == tuple(A.dimsd) else None
 
 
-def probe_stencil(A: Any, widths: tuple[int, ...]) -> sparse.csr_array:
+def _probe(A: Any, widths: tuple[int, ...]) -> sparse.csr_array:
     dims, n, points = tuple(A.dims), A.shape[0], math.prod(widths)
     index = sparse.get_index_dtype(maxval=n * points)
     grid = np.indices(dims, index, sparse=True)
-    responses, columns = [], []
+    calls, responses, columns = Calls(A), [], []
     for colour in np.ndindex(widths):
         comb = np.zeros(dims)
         comb[tuple(map(slice, colour, dims, widths))] = 1
-        responses.append(product(A, comb.ravel()).copy())
+        responses.append(calls(comb.ravel()).copy())
         # The one impulse within each row's box. Where it lies off the grid, the response is zero.
         impulse = [
             i + (c - i + width // 2) % width - width // 2
@@ -47,7 +63,8 @@ def probe_stencil(A: Any, widths: tuple[int, ...]) -> sparse.csr_array:
 
     data, indices = np.stack(responses, axis=1).ravel(), np.stack(columns, axis=1).ravel()
     del responses, columns
-    eps = SINGLE_EPS if is_single(data.dtype) else DOUBLE_EPS
+    eps = SINGLE_EPS if is_single(data.dtype) else EPS
+    data = widened(data)
     data[abs(data) <= DUST * eps * abs(data).max(initial=0)] = 0
     matrix = sparse.csr_array((data, indices, points * np.arange(n + 1, dtype=index)), (n, n))
     matrix.eliminate_zeros()

@@ -1,0 +1,46 @@
+"""The faster route: when SciPy's path has proved slow, and how the core is called then."""
+
+import math
+from collections.abc import Callable
+
+from ..._kernels.compile import Array
+from ..._krylov.golub_kahan import GolubKahan, Stop
+from ..._linear.matrix import Matrix
+from ..._linear.read import Checked
+from ..._result import Result
+from ..session import Session, check_options
+from ..setup import Setup
+
+# Progress is first judged after this many iterations, and again whenever their number has doubled.
+FIRST_LOOK = 16
+# The core goes on to full accuracy, so it saves time only where this many iterations remain...
+LONG_WAY = 150
+# ...and where they outweigh its fixed cost, counted in entries of A and of the vectors.
+CORE_OVERHEAD = 300_000
+
+
+def solve_by_core(
+    A: Checked, b: Array, x0: Array | None, rtol: float, damp: float, maxiter: int, method: str
+) -> Result:
+    """``rbkvs(A, b, x0, rtol=rtol, damp=damp, maxiter=maxiter, rng=0, method=method)``."""
+    setup = Setup(A, None, damp, "volume", 0, 1, horizon=1)
+    return Session(setup, b, x0, check_options(None, 1.0, rtol, 0.0, maxiter), None).run(
+        None, False
+    )
+
+
+def proves_slow(path: GolubKahan, advance: Callable[[int], None]) -> bool:
+    """Follow the path until it ends, or until its progress says that the end is far."""
+    s, A = path.state, path.A
+    entries = A.nnz + sum(A.shape) if isinstance(A, Matrix) else math.inf
+    long_way = LONG_WAY + CORE_OVERHEAD / max(entries, 1)
+    advance(max(min(FIRST_LOOK, s["limit"] // 4) // 2, 1))
+    while path.is_running:
+        done, before = path.itn, s["distance"]
+        advance(2 * done)
+        if path.is_running:
+            # If the distance to the rules goes on falling at this rate:
+            gain = math.log(before / s["distance"]) if before < math.inf else 0.0
+            if done * math.log(s["distance"]) > min(long_way, s["limit"] - path.itn) * gain:
+                return True
+    return bool(s["istop"] == Stop.CONDITION)

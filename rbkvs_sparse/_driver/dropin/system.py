@@ -1,0 +1,210 @@
+"""``A``, ``b`` and ``x0`` of a call to `lsqr` or `lsmr`: checked, and scaled for the iteration."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..._checks.arguments import (
+    SAFE_EXPONENT,
+    as_numbers,
+    check_columns,
+    double_type,
+    exponent_of,
+    is_single,
+    scaled,
+    scaled_number,
+    widened,
+)
+from ..._kernels.compile import Array
+from ..._kernels.vectors import norm
+from ..._krylov.golub_kahan import LSMR, LSQR, GolubKahan
+from ..._linear.matrix import Matrix
+from ..._linear.operators import OwnProducts, Trusted, held_array, is_operator, matrix_at_hand
+from ..._linear.operators.products import SINGLE_EPS, require_finite
+from ..._linear.read import Checked, needs_conversion, read_matrix, rescaled
+from .request import Request
+
+# From this many entries a dense array keeps its own products, for which the BLAS has threads.
+LARGE_DENSE = 2**19
+# From this many, a sparse one is rearranged only once the solve has gone on for a while.
+LARGE_SPARSE = 2**15
+
+
+class Measures(NamedTuple):
+    """The norms of ``b - A x``, ``x - x0`` and ``Aᴴr - damp²(x - x0)``, as the iteration scales."""
+
+    residual: float
+    move: float
+    gradient: float
+
+
+class System:
+    """The iteration sees ``A / 2**A_exponent`` and ``b / 2**b_exponent``, both of a safe size.
+
+    Attributes
+    ----------
+    A : Matrix or Trusted
+        The scaled matrix, in whichever form is quickest to start with.
+    b, x0 : ndarray
+        In the caller's units.
+    damp, bnorm : float
+        Scaled. If ``b`` is zero, ``‖A x0‖`` stands for its norm.
+    """
+
+    def __init__(self, A: Any, b: Any, x0: Any, request: Request) -> None:
+        self._source = A if (array := held_array(A)) is None else array
+        b, x0 = _flat(b, "b"), None if x0 is None else _flat(x0, "x0")
+        self.A: Matrix | Trusted
+        if (operator := _as_operator(self._source)) is not None:
+            single = is_single(b.dtype) and (x0 is None or is_single(x0.dtype))
+            too_tight = request.wants_solution and max(request.atol, request.btol) < SINGLE_EPS
+            self.A, self.A_exponent = Trusted(operator, single and not too_tight), 0
+        else:
+            self.A, self.A_exponent = self._stored()
+        self.shape = m, n = self.A.shape
+        self.b = widened(check_columns(b, "b", m, self.shape))
+        self.x0 = None if x0 is None else widened(check_columns(x0, "x0", n, self.shape))
+        self._request = request
+
+    def start(self) -> GolubKahan:
+        """Choose the scales, and begin the iteration. This takes the products that SciPy does."""
+        request, r = self._request, self._first_residual()
+        self.bnorm = norm(scaled(self.b if self.b.any() else r, -self.b_exponent))
+        u = scaled(r, -self.b_exponent)
+        self.first_norm = beta = norm(u)
+        u = u / (beta or 1.0)
+        gradient = self._adjoint_times(u) if beta else np.zeros(self.shape[1], self._dtype(u))
+        if not (size := norm(gradient)) < math.inf:
+            require_finite(gradient)
+        gradient = scaled(gradient, -self._rescale(size))
+        self.damp = scaled_number(request.damp, -self.A_exponent)
+
+        problem = self.A, u, beta, gradient, self.damp, self.bnorm, request.tolerances(*self.shape)
+        if request.name == "lsqr":
+            return LSQR(*problem, calc_var=request.calc_var)
+        origin = None if self.x0 is None else scaled(self.x0, -self.x_exponent)
+        return LSMR(*problem, origin=origin, one=scaled_number(1.0, -self.A_exponent))
+
+    @property
+    def x_exponent(self) -> int:
+        return self.b_exponent - self.A_exponent
+
+    @property
+    def awaits_conversion(self) -> bool:
+        return isinstance(self.A, Trusted) and sparse.issparse(self._source)
+
+    def convert(self) -> None:
+        """Put a sparse matrix into the form that the kernels read."""
+        matrix, exponent = self._stored()
+        excess = self.A_exponent - exponent
+        self.A = rescaled(matrix, excess) if excess else matrix
+
+    @cached_property
+    def checked(self) -> Checked:
+        """``A`` as `rbkvs` reads it. An operator is tested, and may be refused."""
+        return read_matrix(self._source, copy=False)
+
+    def finds_entries(self) -> bool:
+        """Whether ``A`` is stored, or is an operator that is cheaply assembled from such parts."""
+        if not _is_operator(self._source):
+            return True
+        if found := matrix_at_hand(self._source):
+            self._source = found.matrix
+        return found is not None
+
+    def solution(self, correction: Array) -> Array:
+        """A fresh ``x`` in the caller's units."""
+        x = scaled(correction, self.x_exponent)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return x.copy() if self.x0 is None else self.x0 + x
+
+    def correction(self, x: Array) -> Array:
+        return scaled(x if self.x0 is None else x - self.x0, -self.x_exponent)
+
+    def residual(self, x: Array) -> Array:
+        """``b - A x`` in the caller's units."""
+        image = widened(self.A.times(x.astype(self._dtype(x))))
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.b - scaled(image, self.A_exponent)
+
+    def measure(self, x: Array) -> Measures:
+        r, move = scaled(self.residual(x), -self.b_exponent), self.correction(x)
+        with np.errstate(over="ignore", invalid="ignore"):
+            gradient = self._adjoint_times(r)
+            if self.damp:
+                gradient = gradient - self.damp * (self.damp * move)
+        return Measures(norm(r), norm(move), norm(gradient))
+
+    def _stored(self) -> tuple[Matrix, int]:
+        matrix, exponent, _ = self.checked
+        assert isinstance(matrix, Matrix)
+        return matrix, exponent
+
+    def _dtype(self, x: Array) -> Any:
+        """An operator's sides may differ, but a stored matrix is complex throughout or real."""
+        if isinstance(self.A, Trusted) and not sparse.issparse(self._source):
+            return x.dtype
+        kinds = self._source_kind, self.b.dtype.kind, self.x0 is not None and self.x0.dtype.kind
+        return double_type("c" in kinds)
+
+    @property
+    def _source_kind(self) -> str:
+        return str((self.A if isinstance(self.A, Matrix) else self._source).dtype.kind)
+
+    def _adjoint_times(self, y: Array) -> Array:
+        gradient = self.A.adjoint_times(y.astype(self._dtype(y)))
+        is_complex = gradient.dtype.kind == "c" or np.iscomplexobj(self.x0)
+        return widened(gradient, double_type(is_complex), copy=isinstance(self.A, Trusted))
+
+    def _first_residual(self) -> Array:
+        r, exponents = self.b, [exponent_of(self.b, "b")]
+        if self.x0 is not None and exponent_of(self.x0, "x0") is not None:
+            r = self.residual(self.x0)
+            if not np.isfinite(r).all():
+                raise ValueError("A must be finite, and so must A @ x0, but that is not")
+            exponents.append(exponent_of(r, "A"))
+        exponent = max((each for each in exponents if each is not None), default=0)
+        self.b_exponent = exponent if abs(exponent) > SAFE_EXPONENT else 0
+        return r
+
+    def _rescale(self, size: float) -> int:
+        """Bring the larger of ``A`` and the damping to a safe size. An operator's is `size`."""
+        A, damp = self.A, self._request.damp
+        size = A.frobenius if isinstance(A, Matrix) else size
+        exponents = [math.frexp(size)[1]] if size else []
+        exponents += [math.frexp(damp)[1] - self.A_exponent] if damp else []
+        if abs(excess := max(exponents, default=0)) <= SAFE_EXPONENT:
+            return 0
+        self.A_exponent += excess
+        if isinstance(A, Matrix):
+            self.A = rescaled(A, excess)
+        else:
+            A.exponent = excess
+        return excess
+
+
+def _flat(value: Any, name: str) -> Array:
+    array = as_numbers(value, name)
+    if array.ndim > 1 and (array := array.squeeze()).ndim > 1:
+        raise ValueError(
+            f"{name} must be one vector, not of shape {array.shape}. rbkvs takes several."
+        )
+    return array
+
+
+def _is_operator(A: Any) -> bool:
+    return not (sparse.issparse(A) or isinstance(A, np.ndarray)) and is_operator(A)
+
+
+def _as_operator(A: Any) -> Any:
+    """`A` as an operator if it is one or is better begun as one, and otherwise None."""
+    if type(A) is np.ndarray:
+        is_large = A.ndim == 2 and A.size >= LARGE_DENSE and A.flags.forc
+    elif sparse.issparse(A):
+        is_large = A.format not in ("lil", "dok") and A.nnz >= LARGE_SPARSE and needs_conversion(A)
+    else:
+        return A if _is_operator(A) else None
+    return OwnProducts(A) if is_large and A.dtype.char in "fdFD" and A.dtype.isnative else None
