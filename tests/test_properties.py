@@ -246,7 +246,9 @@ def check_scipy_fields(problem, solver, atol, btol):
     anorm = np.hypot(norm(problem.A), problem.damp * problem.case.n**0.5)
     anorm = max(anorm, out[5] / problem.A_scale)  # Rounding inflates SciPy's estimate.
     residual = np.hypot(residual, problem.damp * norm(x - problem.x0))
-    rounding = 30 * EPS * (size + problem.damp * norm(x))
+    # A single-precision operator is given single vectors, as by SciPy.
+    eps = problem.eps if problem.case.format == "operator" else EPS
+    rounding = 30 * eps * (size + problem.damp * norm(x))
     assert not np.isnan(out[1:8]).any(), "NaN among the fields"
     assert abs(reported - residual) <= rounding, "the residual is not that of x"
     length = max(norm(x), norm(x - problem.x0))

@@ -17,7 +17,8 @@ from .system import System
 
 __all__ = ["DropIn", "check_request"]
 
-# Rearranging a sparse matrix costs about what the kernels save in this many iterations.
+# Rearranging a sparse matrix costs about what the kernels save in this many iterations. Assembling
+# an operator's is considered then too, and again whenever their number has doubled.
 CONVERT_AFTER = 16
 # For one residual, SciPy's iterate may be nearer the solution than the core's. So the core is
 # asked for this share of the residual that SciPy's first rule allows.
@@ -33,6 +34,7 @@ class DropIn:
         self._request, self._show = request, show
         self._system = System(A, b, x0, request)
         self._path = self._system.start()
+        self._next_conversion = CONVERT_AFTER
         self._bound_norm()
 
     def solve(self) -> Fields:
@@ -67,7 +69,7 @@ class DropIn:
         if self._path.itn >= self._path.state["limit"]:
             return False
         if self._request.method is None:
-            return self._system.finds_entries()
+            return self._convert()
         try:
             return bool(self._system.checked)
         except ValueError:  # The core refuses an inexact adjoint, which SciPy's path can bear.
@@ -96,17 +98,23 @@ class DropIn:
     def _advance(self, until: int) -> None:
         system, path = self._system, self._path
         while path.is_running and path.itn < until:
-            stop = min(until, log.next_line(path.itn)) if self._show else until
-            if system.awaits_conversion and path.state["limit"] >= 2 * CONVERT_AFTER:
-                if path.itn < CONVERT_AFTER:
-                    stop = min(stop, CONVERT_AFTER)
-                else:
-                    system.convert()
-                    path.A = system.A
-                    self._bound_norm()
-            path.advance(stop)
-            if self._show:
+            if path.itn == self._next_conversion:
+                self._next_conversion *= 2
+                if self._next_conversion <= path.state["limit"]:
+                    self._convert()
+            line = log.next_line(path.itn) if self._show else until
+            path.advance(min(until, line, self._next_conversion))
+            if self._show and (path.itn == line or not path.is_running):
                 log.print_line(path, system)
+
+    def _convert(self) -> bool:
+        """Go over to the kernels, for at most the products spent so far. True with entries."""
+        system, path = self._system, self._path
+        if not isinstance(system.A, Matrix) and path.has_one_field:
+            system.convert(2 * path.itn)
+            path.A = system.A
+            self._bound_norm()
+        return system.has_entries
 
     def _bound_norm(self) -> None:
         """A caller who may get either route gets the rules with the true norm from both."""

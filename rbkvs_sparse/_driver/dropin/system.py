@@ -1,7 +1,6 @@
 """``A``, ``b`` and ``x0`` of a call to `lsqr` or `lsmr`: checked, and scaled for the iteration."""
 
 import math
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +22,7 @@ from ..._kernels.vectors import norm
 from ..._krylov.golub_kahan import LSMR, LSQR, GolubKahan
 from ..._linear.matrix import Matrix
 from ..._linear.operators import OwnProducts, Trusted, held_array, is_operator, matrix_at_hand
-from ..._linear.operators.products import SINGLE_EPS, require_finite
+from ..._linear.operators.products import SINGLE_EPS
 from ..._linear.read import Checked, needs_conversion, read_matrix, rescaled
 from .request import Request
 
@@ -57,6 +56,7 @@ class System:
     def __init__(self, A: Any, b: Any, x0: Any, request: Request) -> None:
         self._source = A if (array := held_array(A)) is None else array
         b, x0 = _flat(b, "b"), None if x0 is None else _flat(x0, "x0")
+        self._checked: Checked | None = None
         self.A: Matrix | Trusted
         if (operator := _as_operator(self._source)) is not None:
             single = is_single(b.dtype) and (x0 is None or is_single(x0.dtype))
@@ -77,9 +77,7 @@ class System:
         self.first_norm = beta = norm(u)
         u = u / (beta or 1.0)
         gradient = self._adjoint_times(u) if beta else np.zeros(self.shape[1], self._dtype(u))
-        if not (size := norm(gradient)) < math.inf:
-            require_finite(gradient)
-        gradient = scaled(gradient, -self._rescale(size))
+        gradient = scaled(gradient, -self._rescale(norm(gradient)))
         self.damp = scaled_number(request.damp, -self.A_exponent)
 
         problem = self.A, u, beta, gradient, self.damp, self.bnorm, request.tolerances(*self.shape)
@@ -93,27 +91,23 @@ class System:
         return self.b_exponent - self.A_exponent
 
     @property
-    def awaits_conversion(self) -> bool:
-        return isinstance(self.A, Trusted) and sparse.issparse(self._source)
+    def has_entries(self) -> bool:
+        return not _is_operator(self._source)
 
-    def convert(self) -> None:
-        """Put a sparse matrix into the form that the kernels read."""
-        matrix, exponent = self._stored()
-        excess = self.A_exponent - exponent
-        self.A = rescaled(matrix, excess) if excess else matrix
+    def convert(self, products: float) -> None:
+        """Put ``A`` into the form that the kernels read, if that costs at most these products."""
+        if not self.has_entries and (found := matrix_at_hand(self._source, products)):
+            self._source, self._checked = found.matrix, None
+        if self.has_entries and not _is_large_and_dense(self._source):
+            matrix, exponent = self._stored()
+            excess = self.A_exponent - exponent
+            self.A = rescaled(matrix, excess) if excess else matrix
 
-    @cached_property
+    @property
     def checked(self) -> Checked:
         """``A`` as `rbkvs` reads it. An operator is tested, and may be refused."""
-        return read_matrix(self._source, copy=False)
-
-    def finds_entries(self) -> bool:
-        """Whether ``A`` is stored, or is an operator that is cheaply assembled from such parts."""
-        if not _is_operator(self._source):
-            return True
-        if found := matrix_at_hand(self._source):
-            self._source = found.matrix
-        return found is not None
+        self._checked = self._checked or read_matrix(self._source, copy=False)
+        return self._checked
 
     def solution(self, correction: Array) -> Array:
         """A fresh ``x`` in the caller's units."""
@@ -144,15 +138,11 @@ class System:
         return matrix, exponent
 
     def _dtype(self, x: Array) -> Any:
-        """An operator's sides may differ, but a stored matrix is complex throughout or real."""
-        if isinstance(self.A, Trusted) and not sparse.issparse(self._source):
+        """An operator's sides may differ, but with a stored matrix all is complex or all real."""
+        if not self.has_entries:
             return x.dtype
-        kinds = self._source_kind, self.b.dtype.kind, self.x0 is not None and self.x0.dtype.kind
-        return double_type("c" in kinds)
-
-    @property
-    def _source_kind(self) -> str:
-        return str((self.A if isinstance(self.A, Matrix) else self._source).dtype.kind)
+        A = self.A if isinstance(self.A, Matrix) else self._source
+        return double_type(any(map(np.iscomplexobj, (A, self.b, self.x0))))
 
     def _adjoint_times(self, y: Array) -> Array:
         gradient = self.A.adjoint_times(y.astype(self._dtype(y)))
@@ -164,7 +154,7 @@ class System:
         if self.x0 is not None and exponent_of(self.x0, "x0") is not None:
             r = self.residual(self.x0)
             if not np.isfinite(r).all():
-                raise ValueError("A must be finite, and so must A @ x0, but that is not")
+                raise ValueError("x0 is too large: b - A @ x0 does not fit double precision")
             exponents.append(exponent_of(r, "A"))
         exponent = max((each for each in exponents if each is not None), default=0)
         self.b_exponent = exponent if abs(exponent) > SAFE_EXPONENT else 0
@@ -199,12 +189,16 @@ def _is_operator(A: Any) -> bool:
     return not (sparse.issparse(A) or isinstance(A, np.ndarray)) and is_operator(A)
 
 
+def _is_large_and_dense(A: Any) -> bool:
+    return type(A) is np.ndarray and A.ndim == 2 and A.size >= LARGE_DENSE and A.flags.forc
+
+
 def _as_operator(A: Any) -> Any:
     """`A` as an operator if it is one or is better begun as one, and otherwise None."""
-    if type(A) is np.ndarray:
-        is_large = A.ndim == 2 and A.size >= LARGE_DENSE and A.flags.forc
-    elif sparse.issparse(A):
-        is_large = A.format not in ("lil", "dok") and A.nnz >= LARGE_SPARSE and needs_conversion(A)
+    if _is_operator(A):
+        return A
+    if sparse.issparse(A) and A.format not in ("lil", "dok"):
+        is_costly = np.size(A.data) >= LARGE_SPARSE and needs_conversion(A)
     else:
-        return A if _is_operator(A) else None
-    return OwnProducts(A) if is_large and A.dtype.char in "fdFD" and A.dtype.isnative else None
+        is_costly = _is_large_and_dense(A)
+    return OwnProducts(A) if is_costly and A.dtype.char in "fdFD" and A.dtype.isnative else None

@@ -80,6 +80,11 @@ class GolubKahan(ABC):
     def correction(self) -> Array:
         return self.vectors[1]
 
+    @property
+    def has_one_field(self) -> bool:
+        """Whether both sides are real or both complex, as they are for a stored matrix."""
+        return bool(self._u.dtype == self.correction.dtype)
+
     def advance(self, until: int) -> None:
         """Iterate until a rule holds or `itn` reaches `until`."""
         if not isinstance(A := self.A, Matrix):

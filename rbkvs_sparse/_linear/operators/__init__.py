@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ..._checks.arguments import is_single
 from .matrix_free import Operator
 from .products import Explicit, checked_shape, declared_dtype
+from .recipes import FEW_ENTRIES
 from .structure import assemble, find_recipe, held_array
 from .trusted import OwnProducts, Trusted
 
@@ -40,12 +41,15 @@ def is_operator(A: Any) -> bool:
     return hasattr(A, "shape") and hasattr(A, "matvec")
 
 
-def matrix_at_hand(A: Any) -> Assembled | None:
-    """The matrix of an operator that is made of stored ones, if that is cheap to assemble."""
+def matrix_at_hand(A: Any, products: float = AT_HAND_PRODUCTS) -> Assembled | None:
+    """The matrix of an operator that is made of stored ones, if assembling it takes no longer
+    than this many products."""
     recipe = find_recipe(A)
     if recipe is None or recipe.is_probed:
         return None
-    if recipe.work > max(AT_HAND_PRODUCTS * recipe.product, AT_HAND_WORK):
+    if recipe.work > max(products * recipe.product, AT_HAND_WORK):
+        return None
+    if recipe.entries > max(recipe.product, FEW_ENTRIES):  # The parts in turn are quicker.
         return None
     if (matrix := assemble(A, recipe)) is None:
         return None

@@ -77,6 +77,26 @@ def identity(m: int, n: int) -> Recipe:
     return pattern((m, n), min(m, n), lambda: sparse.eye_array(m, n))
 
 
+def diagonal(values: Any, dims: tuple[int, ...]) -> Recipe:
+    """Of `values`, broadcast over an array of these dimensions."""
+
+    def spread(values: Array) -> Any:
+        return sparse.diags_array(np.broadcast_to(values, dims).ravel())
+
+    n = math.prod(dims)
+    return derived([stored(values)], (n, n), spread, is_dense=False, entries=n)
+
+
+def with_scaled_columns(part: Recipe, factors: Array) -> Recipe:
+    def scale(A: Any, factors: Array) -> Explicit:
+        if part.is_dense:
+            return A * factors
+        return sparse.csr_array((A.data * factors[A.indices], A.indices, A.indptr), A.shape)
+
+    parts = [part, stored(factors)]
+    return derived(parts, part.shape, scale, is_dense=part.is_dense, entries=part.entries)
+
+
 def derived(
     parts: list[Recipe],
     shape: tuple[int, int],

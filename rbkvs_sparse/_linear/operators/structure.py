@@ -4,6 +4,7 @@ Only the libraries' own classes are read, never a subclass, which may act differ
 private, so the result is checked with a random product, and any surprise means matrix-free.
 """
 
+import inspect
 import math
 import operator
 from functools import reduce
@@ -22,7 +23,7 @@ from .stencils import stencil_recipe
 _WRAPPERS = {"LinearOperator", "Block", "Convolve1D", "Gradient", "Laplacian", "Smoothing1D"}
 _HOLDERS = {"MatrixLinearOperator", "_AdjointMatrixOperator", "MatrixMult"}
 _PRODUCTS = {"matvec", "rmatvec", "_matvec", "_rmatvec"}
-_SURPRISES = Opaque, AttributeError, TypeError, ValueError, RecursionError, Warning
+_SURPRISES = Opaque, AttributeError, KeyError, TypeError, ValueError, RecursionError, Warning
 
 
 class _Malformed(ValueError):
@@ -89,14 +90,10 @@ def _by_class(name: str, A: Any, shape: Any) -> Recipe:
             return _along(matrix, A.dims, 0) if getattr(A, "reshape", False) else matrix
         case _ if name in _WRAPPERS:
             return _recipe(A.Op)
+        case "_CustomLinearOperator":
+            return _of_optimizer(A._CustomLinearOperator__matvec_impl, shape)
         case "Diagonal":
-            return derived(
-                [recipes.stored(A.diag)],
-                shape,
-                lambda values: sparse.diags_array(np.broadcast_to(values, A.dims).ravel()),
-                is_dense=False,
-                entries=shape[0],
-            )
+            return recipes.diagonal(A.diag, A.dims)
         case "IdentityOperator":
             return recipes.identity(*shape)
         case "Identity":
@@ -147,6 +144,22 @@ def _by_class(name: str, A: Any, shape: Any) -> Recipe:
         case "Kronecker":
             return recipes.kronecker(_recipe(A.Op1), _recipe(A.Op2))
     return stencil_recipe(name, A)
+
+
+def _of_optimizer(matvec: Any, shape: tuple[int, int]) -> Recipe:
+    """`least_squares` and `lsq_linear` scale and regularise a stored Jacobian in closures."""
+    if not matvec.__module__.startswith("scipy.optimize."):
+        raise Opaque
+    held, n = inspect.getclosurevars(matvec).nonlocals, shape[1]
+    match matvec.__qualname__.partition(".")[0]:
+        case "right_multiplied_operator":
+            return recipes.with_scaled_columns(_recipe(held["J"]), held["d"])
+        case "lsmr_operator" if not held["active_set"].any():
+            return recipes.with_scaled_columns(_recipe(held["Jop"]), held["d"])
+        case "regularized_lsq_operator":
+            parts = [_recipe(held["J"]), recipes.diagonal(held["diag"], (n,))]
+            return recipes.joined(parts, shape, np.vstack, sparse.vstack)
+    raise Opaque
 
 
 def _along(matrix: Recipe, dims: tuple[int, ...], axis: int) -> Recipe:

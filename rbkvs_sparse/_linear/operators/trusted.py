@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._checks.arguments import is_single, scaled, widened
 from ..._kernels.compile import Array
-from .products import Calls, first_adjoint_product
+from .products import Calls, first_adjoint_product, require_finite
 
 
 class Trusted:
@@ -19,7 +19,7 @@ class Trusted:
         self._calls = calls = Calls(A)
         self.shape, self.exponent = calls.shape, 0
         self._single = single and is_single(calls.declared)
-        self._has_adjoint = False
+        self._is_tried = [False, False]
         # A real operator may drop the imaginary part of a vector. None means not known yet.
         may_drop = calls.declared.kind != "c" and getattr(A, "clinear", True)
         self._drops: bool | None = None if may_drop else False
@@ -52,10 +52,12 @@ class Trusted:
         return y + 1j * self._call(x.imag.copy(), adjoint) if self._drops else y
 
     def _call(self, x: Array, adjoint: bool) -> Array:
-        if adjoint and not self._has_adjoint:
-            self._has_adjoint = True
-            return first_adjoint_product(self._calls, x)
-        return self._calls(x, adjoint)
+        if self._is_tried[adjoint]:
+            return self._calls(x, adjoint)
+        self._is_tried[adjoint] = True
+        y = first_adjoint_product(self._calls, x) if adjoint else self._calls(x)
+        require_finite(y)
+        return y
 
 
 class OwnProducts:
