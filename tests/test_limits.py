@@ -206,7 +206,7 @@ def test_show(beta, columns, capsys):
 
 
 def test_show_names_the_missing_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "tqdm.auto", None)
+    monkeypatch.setitem(sys.modules, "tqdm", None)
     with pytest.raises(ModuleNotFoundError, match="'progress' extra"):
         rbkvs(tridiagonal(5), np.ones(5), show=True)
 

@@ -1,10 +1,14 @@
 """The progress bar of ``show=True``, for a terminal or a notebook."""
 
+import sys
 import time
-import warnings
+from contextlib import ExitStack
+from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 from .._checks.extras import require
+from .._kernels.compile import announce_compilation
 
 # Seconds between reports. Their spacing changes no result, so here the clock may decide.
 INTERVAL = 0.05
@@ -17,11 +21,11 @@ class Progress:
         self.stride = 1
         self._bar: Any = None
         self._reported = time.perf_counter()
+        self._open = ExitStack()
         if show:
-            with warnings.catch_warnings():
-                # A notebook without widgets gets a text bar, which needs no warning.
-                warnings.filterwarnings("ignore", "IProgress not found")
-                self._bar = require("tqdm.auto", "progress").tqdm(desc="rbkvs", unit=" passes")
+            self._bar = self._open.enter_context(_bar_class()(desc="rbkvs", unit=" passes"))
+            above_bar = partial(self._bar.write, file=sys.stderr)
+            self._open.enter_context(announce_compilation(above_bar))
 
     def report(self, passes: int, residual: float) -> None:
         self._bar.set_postfix_str(f"residual {residual:.2e}", refresh=False)
@@ -34,5 +38,13 @@ class Progress:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        self._open.close()
+
+
+def _bar_class() -> Any:
+    """A widget in a notebook that has them, and text elsewhere.
+
+    Without widgets ``tqdm.auto`` warns, and no filter can hide that safely among threads.
+    """
+    has_widgets = "ipykernel" in sys.modules and find_spec("ipywidgets") is not None
+    return require("tqdm.auto" if has_widgets else "tqdm", "progress").tqdm

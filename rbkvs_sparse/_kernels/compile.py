@@ -4,15 +4,18 @@ Kernels allocate nothing: Python checks the input and hands them plain arrays. T
 do without Numba's reference counting, which makes them quicker to compile and to call.
 """
 
-import re
-import zlib
-from collections.abc import Callable
-from functools import cache
-from pathlib import Path
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numpy.typing import NDArray
+
+from .cache import attach_cache
+from .sources import PACKAGE
 
 Array = NDArray[Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -23,37 +26,19 @@ OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"
 REORDERED: dict[str, Any] = OPTIONS | {"fastmath": {"contract", "reassoc"}}
 
 
-_IMPORT = re.compile(rb"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
-
-
-@cache
-def _source(path: Path) -> tuple[int, list[Path]]:
-    """The checksum of a file, and the files of this package that it imports."""
-    text, candidates = path.read_bytes(), []
-    for dots, module, names in _IMPORT.findall(text):
-        base = path.parents[len(dots) - 1].joinpath(*module.decode().split("."))
-        candidates += [base.with_suffix(".py"), base / "__init__.py"]
-        candidates += [base / f"{name}.py" for name in re.findall(r"\w+", names.decode())]
-    return zlib.crc32(text), [each for each in candidates if each.is_file()]
-
-
-@cache
-def _digest(file: str) -> str:
-    """Numba renews a cached kernel when its own file changes, but not when the code that it
-    inlines does. So the name of its cache depends on every file that its own imports."""
-    paths = [Path(file)]
-    for path in paths:
-        paths += [each for each in dict.fromkeys(_source(path)[1]) if each not in paths]
-    return f"{zlib.crc32(repr([_source(path)[0] for path in paths]).encode()):08x}"
-
-
 def _cached(function: Function, options: dict[str, Any]) -> Function:
-    function.__qualname__ += f"_{_digest(function.__code__.co_filename)}"
-    jit = {"nogil": True, "no_cfunc_wrapper": True, **options}
-    try:
-        return cast(Function, numba.njit(cache=True, **jit)(function))
-    except RuntimeError:  # No writable cache directory anywhere: compile in each process.
-        return cast(Function, numba.njit(**jit)(function))
+    if numba.config.DISABLE_JIT:
+        return cast(Function, _refuse_to_interpret)
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **options)(function)
+    attach_cache(dispatcher)
+    return cast(Function, dispatcher)
+
+
+def _refuse_to_interpret(*_: Any, **__: Any) -> None:
+    raise RuntimeError(
+        f"NUMBA_DISABLE_JIT is set, but the kernels of {PACKAGE} use vector instructions that "
+        "exist only in compiled code. Unset it, or set it to 0."
+    )
 
 
 def kernel(function: Function) -> Function:
@@ -70,3 +55,39 @@ def inline(function: Function) -> Function:
     """Compile a function that only kernels call."""
     jit = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
     return cast(Function, jit(function))
+
+
+class _Notice(event.Listener):
+    """Speaks at the first compilation of a kernel. Loading one from the cache is not an event."""
+
+    def __init__(self, say: Callable[[str], object]) -> None:
+        self.say, self.due = say, True
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func.__module__.startswith(f"{PACKAGE}."):
+            notices = _open_notices.copy()
+            if notices and all(each.due for each in notices):
+                notices[-1].say("Compiling kernels for this kind of problem. This is done once.")
+            for each in notices:
+                each.due = False
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+_open_notices: list[_Notice] = []
+
+
+@contextmanager
+def announce_compilation(say: Callable[[str], object] | None = None) -> Iterator[None]:
+    """Say on stderr, or through `say`, that kernels are being compiled, if within the block any is.
+
+    Blocks that are nested, or open in several threads, say it once between them.
+    """
+    notice = _Notice(say or partial(print, file=sys.stderr, flush=True))
+    _open_notices.append(notice)
+    try:
+        with event.install_listener("numba:compile", notice):
+            yield
+    finally:
+        _open_notices.remove(notice)
