@@ -1,13 +1,13 @@
 """Test problems: the paper's random matrices and graphs, two PDEs, and tomography."""
 
 import math
-import operator
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from ._checks.integers import check_integer
 from ._kernels.compile import Array, kernel
 
 __all__ = [
@@ -140,7 +140,7 @@ def line_graph(n: int) -> sparse.csr_array:
     array([[ 1., -1.,  0.],
            [ 0.,  1., -1.]])
     """
-    n = _count("n", n, least=2)
+    n = check_integer(n, "n", least=2)
     return sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(n - 1, n), format="csr")
 
 
@@ -165,7 +165,7 @@ def cycle_graph(n: int) -> sparse.csr_array:
            [ 0.,  1., -1.],
            [-1.,  0.,  1.]])
     """
-    n = _count("n", n, least=3)
+    n = check_integer(n, "n", least=3)
     return sparse.diags_array([-1.0, 1.0, -1.0], offsets=[1 - n, 0, 1], shape=(n, n), format="csr")
 
 
@@ -226,7 +226,7 @@ def convection_diffusion(
            [-3.,  4.,  1.],
            [ 0., -1.,  0.]])
     """
-    size = _count("size", size, least=1)
+    size = check_integer(size, "size", least=1)
     if not 0 <= peclet < math.inf:
         raise ValueError(f"peclet must be finite and not negative, not {peclet}")
     if angle is None:
@@ -282,8 +282,8 @@ def tomography(size: int, angles: int | ArrayLike, rays: int | None = None) -> s
     >>> gallery.tomography(2, 2) @ image.ravel()
     array([4., 6., 7., 3.])
     """
-    size = _count("size", size, least=1)
-    rays = size if rays is None else _count("rays", rays, least=1)
+    size = check_integer(size, "size", least=1)
+    rays = size if rays is None else check_integer(rays, "rays", least=1)
     normals = _unit_normals(angles)
 
     # Trace twice, to count and then to fill, so that nothing is allocated but the matrix.
@@ -321,7 +321,7 @@ def phantom(size: int) -> Array:
     >>> image.shape, float(image.min()), float(image.max())
     ((64, 64), 0.0, 1.0)
     """
-    size = _count("size", size, least=1)
+    size = check_integer(size, "size", least=1)
     centres = (2 * np.arange(size) + 1) / size - 1
     points = centres - 1j * centres[:, None]
     image = np.zeros((size, size))
@@ -331,18 +331,12 @@ def phantom(size: int) -> Array:
     return image
 
 
-def _count(name: str, value: Any, least: int) -> int:
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise TypeError(f"{name} must be an integer, not {value!r}") from None
-    if count < least:
-        raise ValueError(f"{name} must be at least {least}, not {count}")
-    return count
-
-
 def _shape_and_rank(m: int, n: int, rank: int, least_rank: int) -> tuple[int, int, int]:
-    m, n, rank = _count("m", m, 1), _count("n", n, 1), _count("rank", rank, least_rank)
+    m, n, rank = (
+        check_integer(m, "m", 1),
+        check_integer(n, "n", 1),
+        check_integer(rank, "rank", least_rank),
+    )
     if rank > min(m, n):
         raise ValueError(f"rank must be at most min(m, n) = {min(m, n)}, not {rank}")
     return m, n, rank
@@ -357,7 +351,7 @@ def _with_singular_values(m: int, n: int, sigma: Array, rng: np.random.Generator
 def _unit_normals(angles: int | ArrayLike) -> Array:
     """A row ``(cos θ, sin θ)`` for each view."""
     if np.ndim(angles) == 0:
-        theta = np.linspace(0, np.pi, _count("angles", angles, least=1), endpoint=False)
+        theta = np.linspace(0, np.pi, check_integer(angles, "angles", least=1), endpoint=False)
     else:
         theta = np.asarray(angles, dtype=np.float64)
         if theta.ndim != 1 or theta.size == 0 or not np.isfinite(theta).all():

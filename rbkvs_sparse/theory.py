@@ -9,7 +9,6 @@ below ``max(m, n) * eps`` times the largest count as zero, as in `numpy.linalg.m
 """
 
 import math
-import operator
 from collections import deque
 from collections.abc import Iterator
 from typing import Any
@@ -18,8 +17,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
+from ._checks.integers import check_integer
 from ._checks.limits import require_memory
 from ._kernels.compile import Array
+from ._kernels.vectors import EPS
 
 __all__ = [
     "error_horizon",
@@ -288,7 +289,7 @@ def _dense(A: Any) -> Array:
 
 
 def _rank(sigma: Array, shape: tuple[int, ...]) -> int:
-    return int(np.count_nonzero(sigma / sigma[0] > max(shape) * np.finfo(np.float64).eps))
+    return int(np.count_nonzero(sigma / sigma[0] > max(shape) * EPS))
 
 
 def _spectrum(A: Array) -> Array:
@@ -306,11 +307,8 @@ def _compact_svd(A: Array) -> tuple[Array, Array, Array]:
 
 
 def _block_size(lam: Array, s: int, name: str = "s") -> int:
-    try:
-        s = operator.index(s)
-    except TypeError:
-        raise TypeError(f"{name} must be an integer, not {s!r}") from None
-    if not 1 <= s <= lam.size:
+    s = check_integer(s, name, least=1)
+    if s > lam.size:
         raise ValueError(f"{name} must be from 1 to the rank of A, which is {lam.size}, not {s}")
     return s
 

@@ -7,6 +7,7 @@ from scipy import sparse
 from rbkvs_sparse import gallery
 from rbkvs_sparse._kaczmarz.block_factors import factor_blocks
 from rbkvs_sparse._kaczmarz.heavy_ball import HeavyBall
+from rbkvs_sparse._kaczmarz.long_rows import short_rows
 from rbkvs_sparse._kaczmarz.sampling import choose_sampler
 from rbkvs_sparse._kaczmarz.sampling.blocks import new_frame
 from rbkvs_sparse._linear.matrix import Matrix
@@ -117,7 +118,7 @@ def test_momentum_in_a_wide_matrix_goes_through_the_journal(rng):
     A = scattered(400, 6000, 3, rng)
     b, x0 = rng.standard_normal(400), rng.standard_normal(6000)
     iteration = assert_follows_the_paper(A, b, x0, beta=0.02, omega=0.5)
-    owners, _, kept = iteration._state[7]
+    owners, _, kept = iteration._state[8]
     assert 0 < kept < len(owners) < iteration.steps
 
 
@@ -293,3 +294,49 @@ def test_the_papers_matrices_converge_within_the_default_limit(name, beta, colle
     assert iteration.reason == "converged"
     expected = np.linalg.lstsq(A.toarray(), b, rcond=1e-10)[0]
     assert np.sum((iteration.solution() - expected) ** 2) < 1e-12 * np.sum(expected**2)
+
+
+def with_long_rows(n, rng, dtype=float):
+    """Short rows, two full rows that are parallel, one half full, and one that others sum to."""
+    short = scattered(n, n, 2, rng, dtype)
+    full, half = rng.standard_normal((2, n)) * (
+        np.exp(1j * np.arange(n)) if dtype is complex else 1
+    )
+    half[::2] = 0
+    long = np.array([full, -2 * full, half, short.sum(axis=0)])
+    return sparse.vstack([short[:7], sparse.csr_array(long), short[7:]], format="csr")
+
+
+@pytest.mark.parametrize(("beta", "omega"), [(0, 1), (0.3, 0.8), (1e-15, 1)])
+@pytest.mark.parametrize(
+    ("s", "sampling", "dtype"),
+    [(1, "volume", float), (2, "volume", float), (2, "norm", complex), (5, "norm", float)],
+)
+def test_steps_follow_the_paper_with_long_rows(s, sampling, dtype, beta, omega, rng):
+    A = with_long_rows(600, rng, dtype)
+    b, x0 = (rng.standard_normal(size).astype(dtype) for size in A.shape)
+    assert short_rows(Matrix.from_csr(A)).width == 600 + 2 * 4
+    assert_follows_the_paper(A, b, x0, s=s, sampling=sampling, beta=beta, omega=omega)
+
+
+@pytest.mark.parametrize("heaviest", [1, 1e9])
+def test_no_step_reads_a_long_row(heaviest, rng):
+    """Even beside a far heavier row, a long one takes the block's other place most of the time."""
+    A = with_long_rows(600, rng, complex)
+    A.data[: A.indptr[1]] *= heaviest
+    short = short_rows(Matrix.from_csr(A))
+    reads, writes = (Matrix(rows, (604, short.width)).to_scipy() for rows in short[:2])
+    assert max(np.diff(reads.indptr).max(), np.diff(writes.indptr).max()) <= 6
+    norms = np.linalg.norm(A.toarray(), axis=1)
+    error = (reads @ writes.conj().T - A @ A.conj().T).toarray()
+    assert abs(error / np.outer(norms, norms)).max() < 1e-14
+
+
+@pytest.mark.parametrize("beta", [0, 0.3])
+def test_a_full_row_costs_no_accuracy(beta, rng):
+    A = sparse.vstack([scattered(3000, 500, 2, rng), np.full((1, 500), 3.0)], format="csr")
+    x = 1 + rng.standard_normal(500)
+    assert short_rows(Matrix.from_csr(A)).width == 502
+    iteration = solve(A, A @ x, beta=beta, rtol=1e-14)
+    assert iteration.reason == Reason.CONVERGED
+    np.testing.assert_allclose(iteration.solution(), x, atol=1e-10)

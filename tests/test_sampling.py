@@ -8,6 +8,7 @@ import pytest
 from scipy import sparse, stats
 
 from rbkvs_sparse import gallery
+from rbkvs_sparse._kaczmarz.long_rows import short_rows
 from rbkvs_sparse._kaczmarz.sampling import choose_sampler, rank_at_least
 from rbkvs_sparse._kaczmarz.sampling.alias import AliasSampler
 from rbkvs_sparse._kaczmarz.sampling.enumeration import EnumerationSampler
@@ -276,3 +277,16 @@ def test_one_independent_row_is_found_among_many(angle, expected):
     A[1234, 0] *= 1 + angle
     assert rank_at_least(as_matrix(A), 2) is expected
     assert not rank_at_least(as_matrix(A), 3)
+
+
+@pytest.mark.parametrize("s", [2, 3])
+def test_volumes_with_long_rows(s, rng):
+    """They come from tabulated products, and from the rows themselves where those cancel."""
+    full = rng.standard_normal((3, 600))
+    full[1] = 2 * full[0] + 1e-5 * full[1]
+    A = sparse.vstack([sparse.csr_array(full), gallery.line_graph(600)], format="csr")
+    matrix = as_matrix(A)
+    assert short_rows(matrix).width == 606
+    blocks = np.array(list(itertools.product(range(6), repeat=s)))
+    expected = [hadamard_ratio(B) for B in A.toarray()[blocks]]
+    np.testing.assert_allclose(hadamard_ratios(matrix, blocks), expected, rtol=1e-8)

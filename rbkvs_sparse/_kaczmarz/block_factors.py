@@ -23,7 +23,7 @@ def factor_blocks(matrix: Matrix, blocks: Array, frame: Frame) -> Array:
     if s == 1:
         _factor_rows(norms2, blocks.reshape(-1), T.reshape(-1))
     elif s == 2:
-        c, sines2 = split_pairs(matrix, blocks, frame[3])
+        c, sines2 = split_pairs(matrix, blocks, frame)
         _factor_pairs(norms2, blocks.reshape(-1), c, sines2, T.reshape(-1))
     else:
         _factor_any(matrix.rows, norms2, blocks, frame, T)
@@ -55,7 +55,7 @@ def _factor_pairs(norms2: Array, pairs: Array, cs: Array, sines2: Array, T: Arra
 
 @kernel
 def _factor_any(rows: Rows, norms2: Array, blocks: Array, frame: Frame, T: Array) -> None:
-    R, heights, inner, _ = frame
+    R, heights, inner = frame[:3]
     for t in range(len(blocks)):
         block, s = blocks[t], blocks.shape[1]
         while s > 1 and block[s - 1] == block[s - 2]:  # The padding of a short block.

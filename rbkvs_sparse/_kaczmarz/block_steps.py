@@ -3,7 +3,8 @@ last move.
 
 Momentum would touch all of ``x`` at each step. So the kernel keeps ``y = x + β/(1-β) v``, the
 point that ``x`` would coast to, and ``v = scale * w``. Both ``y`` and ``w`` change only on the
-block's columns, and the decay of ``v`` goes into the scalar.
+block's columns, and the decay of ``v`` goes into the scalar. If the matrix has long rows,
+both are held in the form of `long_rows`.
 """
 
 import math
@@ -16,6 +17,7 @@ from numba import uint64
 from .._kernels.compile import Array, inline, kernel
 from .._kernels.lanes import abs2, get, put, zero
 from .._kernels.rows import Rows, row_add, row_dot
+from .long_rows import ShortRows
 from .sampling.blocks import drain
 
 # The scale falls from the first of these to the second, and is then folded into w. A wider range
@@ -85,9 +87,28 @@ def _fold(rows: Rows, w: Array, factor: float, journal: Journal, length: int) ->
     return kept
 
 
+@inline
+def _form_iterate(
+    units: Rows, indices: Array | None, y: Array, w: Array, lag: float, x: Array
+) -> None:
+    """``x = y - lag * w``. The long rows' part of ``y`` starts afresh, so that it cannot drift."""
+    n, k = len(x), len(units[0]) - 1
+    if indices is not None:
+        for h in range(k):
+            row_add(units, h, get(y, n + k + h), y)
+    for j in range(n):
+        put(x, j, get(y, j) - lag * get(w, j))
+    if indices is not None:
+        for h in range(k):
+            put(y, n + h, row_dot(units, h, y))
+            put(y, n + k + h, zero(y))
+            row_add(units, h, -lag * get(w, n + k + h), x)
+
+
 @kernel
 def take_steps(
     rows: Rows,
+    short: ShortRows,
     b: Array,
     beta: float,
     omega: float,
@@ -113,6 +134,7 @@ def take_steps(
     After each pass it sets ``x``, records the residual norm and keeps ``best``. It returns the
     steps and passes done when that norm leaves ``low..high``, or the blocks or ``history`` run out.
     """
+    reads, writes = short.reads, short.writes
     s, scale, journaled = len(width), scalars[SCALE], int(scalars[JOURNALED])
     coast, stride = beta / (1.0 - beta), omega / (1.0 - beta)
     distances, steps, passes = scalars[DISTANCES], 0, 0
@@ -121,9 +143,9 @@ def take_steps(
         for k in range(s):
             i = get(blocks, first + k)
             if beta:
-                put(r, k, get(b, i) - _dot_at(rows, rows[1], i, y, w, coast * scale))
+                put(r, k, get(b, i) - _dot_at(reads, reads[1], i, y, w, coast * scale))
             else:
-                put(r, k, get(b, i) - row_dot(rows, i, y))
+                put(r, k, get(b, i) - row_dot(reads, i, y))
         for k in range(s):  # u = T r
             total = zero(r)
             for j in range(s):
@@ -138,23 +160,22 @@ def take_steps(
             for j in range(s):
                 total += get(T, (first + j) * s + k).conjugate() * get(u, j)
             if not beta:
-                row_add(rows, i, omega * total, y)
+                row_add(writes, i, omega * total, y)
             else:
-                _add_to_both(rows, rows[1], i, stride * total, y, push * total, w)
+                _add_to_both(writes, writes[1], i, stride * total, y, push * total, w)
                 if len(journal[0]):
                     put(journal[0], journaled, i)
                     put(journal[1], journaled, push * total)
                     journaled += 1
         if scale < SMALLEST_SCALE:
-            journaled = _fold(rows, w, scale / LARGEST_SCALE, journal, journaled)
+            journaled = _fold(writes, w, scale / LARGEST_SCALE, journal, journaled)
             scale = LARGEST_SCALE
         steps += 1
         if steps < due:
             continue
 
         due += (len(b) + s - 1) // s
-        for j in range(len(x)):
-            put(x, j, get(y, j) - (coast * scale) * get(w, j))
+        _form_iterate(short.units, short.units[1], y, w, coast * scale, x)
         norm2 = 0.0
         for i in range(len(b)):
             norm2 += abs2(get(b, i) - row_dot(rows, i, x))

@@ -24,6 +24,7 @@ from .block_steps import (
     block_width,
     take_steps,
 )
+from .long_rows import short_rows
 from .sampling import Sampler
 from .sampling.base import between_interrupts
 from .sampling.blocks import block_work, new_frame, row_length
@@ -73,7 +74,7 @@ class HeavyBall(Iteration):
             maxiter = min(max(int(DEFAULT_WORK / (matrix.nnz + 1)), FEWEST_PASSES), MOST_PASSES)
         self._maxiter = maxiter
 
-        self._norm = self._measure() if self._x.any() else _size(b)
+        self._norm = self._measure() if self._x.any() else norm(b)
         self._history = np.array([self._norm])
         if self._norm <= tolerance:
             self.reason = Reason.CONVERGED
@@ -94,12 +95,14 @@ class HeavyBall(Iteration):
             LARGEST_BATCH, between_interrupts(self._step_work), max(FACTOR_ENTRIES // s**2, 1)
         )
 
-        self._best, self._y, self._w = self._x.copy(), self._x.copy(), np.zeros(n, b.dtype)
+        self._short = short = short_rows(matrix)
+        self._best, self._y = self._x.copy(), short.lift(self._x)
+        self._w = np.zeros_like(self._y)
         self._scalars = np.array([LARGEST_SCALE, 0.0, 0.0, self._norm])
         journal = _new_journal(beta, s, matrix, b.dtype)
         vectors = self._y, self._w, self._scalars, journal
         room = block_width(s), np.empty(s, b.dtype), np.empty(s, b.dtype)
-        self._state = (matrix.rows, b, beta, float(omega), *vectors, *room)
+        self._state = (matrix.rows, short, b, beta, float(omega), *vectors, *room)
 
         self._watch = StallWatch(matrix, b, tolerance, 1 / (min(omega, 2 - omega) * (1 - beta)))
         self._start = max(self._norm, self._watch.rounding(self._x))
@@ -187,7 +190,8 @@ class HeavyBall(Iteration):
         estimate = self._matrix.frobenius * math.sqrt(self._scalars[DISTANCES] / self._batch)
         if not estimate < self._trigger or self.steps % self._pass_steps == 0:
             return
-        self._x[:] = self._y - self._beta / (1 - self._beta) * self._scalars[SCALE] * self._w
+        lag = self._beta / (1 - self._beta) * self._scalars[SCALE]
+        self._x[:] = self._short.lower(self._y - lag * self._w)
         actual = self._measure()
         if actual <= self._tolerance:
             self._history = np.append(self.history, actual)
@@ -197,18 +201,13 @@ class HeavyBall(Iteration):
             self._trigger = estimate * self._tolerance / actual / 2
 
     def _measure(self) -> float:
-        return _size(self._b - self._matrix.times(self._x))
+        return norm(self._b - self._matrix.times(self._x))
 
     def _end(self, reason: Reason, x: Array | None = None) -> None:
         if x is not None:
             self._x[:] = x
         self._norm = self._history[self.passes] = self._measure()
         self.reason = Reason.CONVERGED if self._norm <= self._tolerance else reason
-
-
-def _size(r: Array) -> float:
-    """The norm of a residual, which must not pass for zero when its squares underflow."""
-    return norm(r) or float(abs(r).max(initial=0))
 
 
 def _describe(sampler: Sampler, beta: float, omega: float) -> str:

@@ -15,6 +15,7 @@ from ..._kernels.compile import Array, inline, kernel
 from ..._kernels.lanes import abs2, get, put, zero
 from ..._kernels.rows import Rows, row_add, row_dot
 from ..._linear.matrix import Matrix
+from ..long_rows import short_rows
 
 # A row whose height is below this fraction of the rows that cancel to give it is dependent.
 # Lower, and projecting on it would amplify rounding to the size of the step.
@@ -23,29 +24,28 @@ DEPENDENT = 1e-12
 # recomputed from the rows themselves. Higher is slower and more accurate.
 CANCELLATION = 1e-6
 
-# R, the heights, room for s inner products, and n zeros.
-Frame = tuple[Array, Array, Array, Array]
+# R, the heights, room for s inner products, a vector of zeros, and the rows in the short forms
+# that are read and written.
+Frame = tuple[Array, Array, Array, Array, Rows, Rows]
 
 
 def new_frame(matrix: Matrix, s: int) -> Frame:
     dtype = matrix.dtype
     require_memory(s * s * dtype.itemsize, f"A block of s={s} rows", "Use a smaller s, or s=None")
+    short = short_rows(matrix)
     return (
         np.zeros((s, s), dtype),
         np.zeros(s),
         np.zeros(s, dtype),
-        np.zeros(matrix.shape[1], dtype),
+        np.zeros(short.width, dtype),
+        short.reads,
+        short.writes,
     )
 
 
 def row_length(matrix: Matrix) -> float:
     """Entries in a typical row, whether rows are drawn uniformly or by squared norm."""
-    mean = matrix.nnz / max(matrix.shape[0], 1)
-    if matrix.is_dense or not matrix.frobenius:
-        return mean
-    indptr = matrix.rows[0]
-    weighted = np.einsum("i,i", indptr[1:] - indptr[:-1], matrix.row_norms2)
-    return max(mean, float(weighted) / matrix.frobenius**2)
+    return short_rows(matrix).length
 
 
 def block_work(length: float, s: int) -> float:
@@ -78,22 +78,28 @@ def append_row(rows: Rows, norms2: Array, block: Array, k: int, frame: Frame) ->
     the angle between them. A dependent row returns zero and has zero height, and its ``R[k]`` is
     a combination of the rows that vanishes.
     """
-    R, heights, inner, w = frame
+    R, heights, inner, w, reads, writes = frame
     for j in range(k + 1):
         R[k, j] = j == k
     height2 = terms2 = norms2[block[k]]
-    # The first round needs only row k. Two more restore what cancellation took from it.
+    for j in range(k):
+        if block[j] == block[k]:  # A heavy row is often proposed twice, and may be long.
+            R[k, j], height2 = -1.0, 0.0
+            break
+    # The first round needs only inner products with row k. Two more, on the rows themselves,
+    # restore what cancellation took from it.
     for attempt in range(3 if k and height2 else 0):
-        first = 0 if attempt else k
+        first, added, dotted = (0, rows, rows) if attempt else (k, writes, reads)
         for j in range(first, k + 1):
-            row_add(rows, block[j], R[k, j].conjugate(), w)
+            row_add(added, block[j], R[k, j].conjugate(), w)
         overlaps = False
         for j in range(k):
-            inner[j] = row_dot(rows, block[j], w)
+            inner[j] = row_dot(dotted, block[j], w)
             overlaps |= inner[j] != 0
-        height2 = 0.0
+        drained = 0.0
         for j in range(first, k + 1):
-            height2 += drain(rows, block[j], w)
+            drained += drain(added, block[j], w)
+        height2 = drained if attempt else height2
         for i in range(k if overlaps else 0):
             if heights[i]:
                 along = zero(inner)

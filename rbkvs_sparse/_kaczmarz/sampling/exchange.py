@@ -63,7 +63,7 @@ class ExchangeChain(Sampler):
 @inline
 def _drop_first(block: Array, frame: Frame) -> None:
     """Move the first row to the last place, and leave the frame that of the others."""
-    R, heights, carry, _ = frame
+    R, heights, carry = frame[:3]
     s, oldest = len(block), block[0]
     for j in range(s):
         carry[j] = R[0, 0] if j == 0 else 0.0

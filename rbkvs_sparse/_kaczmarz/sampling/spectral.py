@@ -8,18 +8,18 @@ done by rejection (Barthelmé, Tremblay and Amblard, 2023), so a draw does not r
 import math
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from ..._checks.limits import memory_limit
 from ..._kernels.compile import Array, kernel
 from ..._kernels.lanes import abs2
 from ..._kernels.splitmix import uniform
+from ..._kernels.vectors import EPS
 from ..._linear.matrix import Matrix
 from .base import Sampler, Stream
 from .subsets import SubsetSampler
 from .variates import first_above, new_counter
 
-EPS = np.finfo(float).eps
 # A decomposition resolves the law if the s-th value is this fraction of the first, or more:
 # rounding then moves a probability by about EPS / RESOLVED at most.
 RESOLVED = 1e-8
@@ -75,7 +75,7 @@ def _dense(A: Array | sparse.csr_array) -> Array:
 def _from_gram(matrix: Matrix, s: int) -> tuple[Array, Array] | None:
     A, (m, n) = matrix.to_scipy(), matrix.shape
     gram = A @ A.conj().T if m <= n else A.conj().T @ A
-    eigenvalues, V = linalg.eigh(_dense(gram), driver="evd")
+    eigenvalues, V = np.linalg.eigh(_dense(gram))
     if eigenvalues[-s] < RESOLVED * eigenvalues[-1]:
         return None
     kept = eigenvalues > len(V) * EPS * eigenvalues[-1]
@@ -88,7 +88,7 @@ def _from_svd(matrix: Matrix, s: int) -> tuple[Array, Array] | None:
     A, (m, n) = matrix.to_scipy(), matrix.shape
     if 4 * m * n * matrix.dtype.itemsize > memory_limit():
         return None
-    U, sigma, _ = linalg.svd(_dense(A), full_matrices=False)
+    U, sigma, _ = np.linalg.svd(_dense(A), full_matrices=False)
     if sigma[s - 1] < RESOLVED * sigma[0]:
         return None
     kept = sigma > len(sigma) * EPS * sigma[0]

@@ -24,7 +24,7 @@ def hadamard_ratios(matrix: Matrix, blocks: Array) -> Array:
 def ratios_above(matrix: Matrix, blocks: Array, frame: Frame, levels: Array) -> Array:
     """Each block's Hadamard ratio if that exceeds its level, and else a number that does not."""
     if blocks.shape[1] == 2:
-        return split_pairs(matrix, blocks, frame[3])[1]
+        return split_pairs(matrix, blocks, frame)[1]
     ratios = np.empty(len(blocks))
     _measure(matrix.rows, matrix.row_norms2, blocks, frame, levels, ratios)
     return ratios
