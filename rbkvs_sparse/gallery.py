@@ -1,21 +1,27 @@
-"""Test problems: the paper's random matrices and graphs, two PDEs, and tomography."""
+"""Test problems: the paper's matrices and graphs, two PDEs, tomography, and fits to noisy data."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from ._checks.arguments import as_generator, check_nonnegative
 from ._checks.integers import check_integer
 from ._kernels.compile import Array, kernel
 
 __all__ = [
+    "bundle_adjustment",
     "convection_diffusion",
     "cycle_graph",
+    "fixed_effects",
     "line_graph",
     "phantom",
     "poisson",
+    "pose_graph",
+    "surface_fit",
     "tomography",
     "type_one",
     "type_two",
@@ -329,6 +335,234 @@ def phantom(size: int) -> Array:
         z = (points - complex(*centre)) * np.exp(-1j * math.radians(tilt))
         image[np.hypot(z.real / width, z.imag / height) <= 1] = level
     return image
+
+
+def fixed_effects(
+    observations: int,
+    levels: Sequence[int],
+    covariates: int = 2,
+    mobility: float = 0.2,
+    *,
+    rng: Any = None,
+) -> tuple[sparse.csr_array, Array]:
+    """A regression on categorical factors, such as wages on workers, firms and years.
+
+    A few levels of each factor are common and most are rare, so the columns differ widely in
+    length. Each factor's columns sum to a column of ones, so with several the rank is deficient.
+
+    Parameters
+    ----------
+    observations : int
+        The number of rows.
+    levels : sequence of int
+        The number of levels of each factor. A level that is never drawn gives a zero column.
+    covariates : int
+        Dense columns after the factors', each in units of its own.
+    mobility : float
+        In ``[0, 1]``. Each level of the first factor has a usual level of every other, as a worker
+        has a firm. This is the chance that an observation draws another. Lower is harder.
+    rng : int or numpy.random.Generator, optional
+        The source of the design, the effects and the noise.
+
+    Returns
+    -------
+    A : scipy.sparse.csr_array
+        Of shape ``(observations, sum(levels) + covariates)``.
+    b : ndarray
+        The sum of random effects, and noise of unit variance.
+
+    Examples
+    --------
+    >>> from rbkvs_sparse import gallery
+    >>> A, b = gallery.fixed_effects(1000, (50, 10), rng=0)
+    >>> A.shape, A.nnz
+    ((1000, 62), 4000)
+    """
+    m = check_integer(observations, "observations", least=1)
+    covariates = check_integer(covariates, "covariates", least=0)
+    if np.ndim(levels) != 1 or not len(levels):
+        raise ValueError(f"levels must be a sequence with a count for each factor, not {levels!r}")
+    counts = [check_integer(count, "levels", least=1) for count in levels]
+    if check_nonnegative(mobility, "mobility") > 1:
+        raise ValueError(f"mobility must be at most 1, not {mobility}")
+    rng = as_generator(rng)
+
+    def draw(count: int, size: int) -> Array:
+        return (count * rng.random(size) ** 2).astype(np.intp)
+
+    factors = [draw(counts[0], m)]
+    for count in counts[1:]:
+        usual = draw(count, counts[0])[factors[0]]
+        factors.append(np.where(rng.random(m) < mobility, draw(count, m), usual))
+    starts, units = np.cumsum([0, *counts]), 10 ** rng.uniform(-1, 2, covariates)
+    dense = np.tile(starts[-1] + np.arange(covariates), (m, 1))
+    columns = np.hstack([np.column_stack(factors) + starts[:-1], dense])
+    values = np.hstack([np.ones((m, len(counts))), units * rng.normal(1, 1, dense.shape)])
+    A = _from_rows(values, columns, starts[-1] + covariates)
+    effects = rng.standard_normal(A.shape[1]) / np.r_[np.ones(starts[-1]), units]
+    return A, A @ effects + rng.standard_normal(m)
+
+
+def surface_fit(
+    size: int, points: int, smoothness: float = 1.0, *, rng: Any = None
+) -> tuple[sparse.csr_array, Array]:
+    """Heights on a grid, fitted to scattered measurements with a penalty on curvature.
+
+    The first rows interpolate the grid bilinearly at the points, which crowd towards one corner.
+    The others are second differences along each axis, and fill the gaps between the points.
+
+    Parameters
+    ----------
+    size : int
+        Grid points along each side, at least 3. The unknowns take the grid row by row.
+    points : int
+        The number of measurements. Fewer leave wider gaps, and are harder.
+    smoothness : float
+        The weight of the second differences.
+    rng : int or numpy.random.Generator, optional
+        The source of the points and the noise.
+
+    Returns
+    -------
+    A : scipy.sparse.csr_array
+        Of shape ``(points + 2 * size * (size - 2), size**2)``.
+    b : ndarray
+        Noisy heights of rolling hills, then zeros.
+
+    Examples
+    --------
+    >>> from rbkvs_sparse import gallery
+    >>> gallery.surface_fit(10, 40, rng=0)[0].shape
+    (200, 100)
+    """
+    size, points = check_integer(size, "size", least=3), check_integer(points, "points", least=1)
+    smoothness, rng = check_nonnegative(smoothness, "smoothness"), as_generator(rng)
+    y, x = places = rng.random((2, points)) ** 2
+    (down, right), (i, j) = np.modf(places * (size - 1))
+    weights = [(1 - down) * (1 - right), (1 - down) * right, down * (1 - right), down * right]
+    corners = (i * size + j).astype(np.intp)[:, None] + [0, 1, size, size + 1]
+    curvature = sparse.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(size - 2, size))
+    pair = smoothness * curvature, sparse.eye_array(size)
+    penalties = sparse.kron(*pair, "csr"), sparse.kron(*pair[::-1], "csr")
+    A = sparse.vstack([_from_rows(np.column_stack(weights), corners, size**2), *penalties], "csr")
+    heights = np.sin(7 * x) * np.cos(5 * y) + x * y + 0.05 * rng.standard_normal(points)
+    return A, np.pad(heights, (0, A.shape[0] - points))
+
+
+def pose_graph(poses: int, *, rng: Any = None) -> tuple[sparse.csr_array, Array]:
+    """One Gauss-Newton step of mapping by a robot that wanders a square grid of streets.
+
+    The robot measures each pose ``(x, y, heading)`` from the one before, and from its last visit
+    to the same corner, which closes a loop. Each measurement gives three rows, divided by their
+    standard deviations. The first three rows hold the first pose in place.
+
+    Parameters
+    ----------
+    poses : int
+        The length of the walk, at least 2.
+    rng : int or numpy.random.Generator, optional
+        The source of the walk and the noise.
+
+    Returns
+    -------
+    A : scipy.sparse.csr_array
+        The Jacobian at the true poses, with ``3 * poses`` independent columns.
+    b : ndarray
+        Noise of unit variance.
+
+    Examples
+    --------
+    >>> from rbkvs_sparse import gallery
+    >>> gallery.pose_graph(100, rng=0)[0].shape[1]
+    300
+    """
+    poses, rng = check_integer(poses, "poses", least=2), as_generator(rng)
+    quarter_turns = np.cumsum(rng.choice([-1, 0, 0, 1], poses))
+    corners = np.cumsum(np.array([1, 1j, -1, -1j])[quarter_turns % 4])
+    visits = np.argsort(corners, kind="stable")
+    again = corners[visits[1:]] == corners[visits[:-1]]
+    i = np.r_[np.arange(poses - 1), visits[:-1][again]]
+    j = np.r_[np.arange(1, poses), visits[1:][again]]
+
+    # In complex numbers, pose i sees pose j at (position[j] - position[i]) exp(-i heading[i]).
+    position = corners + rng.normal(0, 0.1, (poses, 2)) @ [1, 1j]
+    turn = np.exp(-1j * (np.pi / 2 * quarter_turns + rng.normal(0, 0.1, poses)))[i]
+    seen = (position[j] - position[i]) * turn
+    by_place = np.column_stack([-turn, -1j * turn, -1j * seen, turn, 1j * turn, 0 * turn]) / 0.05
+    by_heading = np.broadcast_to(np.array([0, 0, -1, 0, 0, 1]) / 0.01, by_place.shape)
+    values = np.stack([by_place.real, by_place.imag, by_heading], axis=1)
+    columns = np.hstack([3 * pose[:, None] + np.arange(3) for pose in (i, j)])
+    measured = _from_rows(values, columns[:, None], 3 * poses)
+    A = sparse.vstack([100 * sparse.eye_array(3, 3 * poses), measured], "csr")
+    return A, rng.standard_normal(A.shape[0])
+
+
+def bundle_adjustment(
+    cameras: int, points: int, views: int = 4, *, rng: Any = None
+) -> tuple[sparse.csr_array, Array]:
+    """One Gauss-Newton step of recovering cameras and points in space from photographs.
+
+    Pinhole cameras stand in a rough ring around a cloud of points. A camera has seven unknowns
+    (rotation, position and focal length), and a point three. Turning, moving or scaling the whole
+    scene changes no photograph, so the null space has at least seven dimensions.
+
+    Parameters
+    ----------
+    cameras, points : int
+        How many there are of each.
+    views : int
+        The number of neighbouring cameras that see each point, from 2 to `cameras`.
+    rng : int or numpy.random.Generator, optional
+        The source of the scene and the noise.
+
+    Returns
+    -------
+    A : scipy.sparse.csr_array
+        The Jacobian at the true scene, in pixels, of shape
+        ``(2 * views * points, 7 * cameras + 3 * points)``.
+    b : ndarray
+        Noise of one pixel.
+
+    Examples
+    --------
+    >>> from rbkvs_sparse import gallery
+    >>> gallery.bundle_adjustment(5, 20, rng=0)[0].shape
+    (160, 95)
+    """
+    views, points = check_integer(views, "views", least=2), check_integer(points, "points", least=1)
+    cameras, rng = check_integer(cameras, "cameras", least=views), as_generator(rng)
+    angles = 2 * np.pi * np.arange(cameras) / cameras
+    ring = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(cameras)])
+    centres = 6 * ring + rng.uniform(-1, 1, ring.shape)
+    # The rows of a rotation are the camera's axes. The last looks roughly at the origin.
+    ahead = rng.uniform(-0.5, 0.5, ring.shape) - centres
+    across = np.cross(ahead, [0, 0, 1])
+    rotations = np.stack([across, np.cross(ahead, across), ahead], axis=1)
+    rotations /= np.linalg.norm(rotations, axis=2, keepdims=True)
+
+    point = np.repeat(np.arange(points), views)
+    camera = ((rng.integers(cameras, size=(points, 1)) + np.arange(views)) % cameras).ravel()
+    offsets = rng.uniform(-1, 1, (points, 3))[point] - centres[camera]
+    p = np.einsum("kij,kj->ki", rotations[camera], offsets)
+    # The pixel is the focal length times `slopes`.
+    slopes, focal = p[:, :2, None] / p[:, 2:, None], rng.uniform(500, 1500, cameras)[camera]
+    by_p = (np.eye(2, 3) - slopes * [0, 0, 1]) * (focal / p[:, 2])[:, None, None]
+    by_point = by_p @ rotations[camera]
+    values = np.concatenate([np.cross(p[:, None], by_p), -by_point, slopes, by_point], axis=2)
+    own = 7 * camera[:, None] + np.arange(7), 7 * cameras + 3 * point[:, None] + np.arange(3)
+    A = _from_rows(values, np.hstack(own)[:, None], 7 * cameras + 3 * points)
+    return A, rng.standard_normal(A.shape[0])
+
+
+def _from_rows(values: Array, columns: Array, n: int) -> sparse.csr_array:
+    """A matrix with a row for each vector along the last axis of `values`."""
+    index_type = sparse.get_index_dtype(maxval=max(values.size, n))
+    indices = np.broadcast_to(columns, values.shape).astype(index_type, order="C").ravel()
+    indptr: Array = np.arange(0, values.size + 1, values.shape[-1], dtype=index_type)
+    A = sparse.csr_array((values.ravel(), indices, indptr), shape=(len(indptr) - 1, n))
+    A.eliminate_zeros()
+    A.sort_indices()
+    return A
 
 
 def _shape_and_rank(m: int, n: int, rank: int, least_rank: int) -> tuple[int, int, int]:

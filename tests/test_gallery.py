@@ -151,8 +151,67 @@ def test_sparse_matrices_are_canonical_csr(make, arguments):
         (gallery.tomography, (4, [0.0, np.inf]), ValueError, "angles"),
         (gallery.tomography, (4, 3, 0), ValueError, "rays"),
         (gallery.phantom, (0,), ValueError, "size"),
+        (gallery.fixed_effects, (10, 3), ValueError, "levels"),
+        (gallery.fixed_effects, (10, (3, 0)), ValueError, "levels"),
+        (gallery.fixed_effects, (10, (3, 2), 0, 1.5), ValueError, "mobility"),
+        (gallery.surface_fit, (2, 10), ValueError, "size"),
+        (gallery.surface_fit, (5, 10, np.nan), ValueError, "smoothness"),
+        (gallery.pose_graph, (1,), ValueError, "poses"),
+        (gallery.bundle_adjustment, (3, 10), ValueError, "cameras"),
     ],
 )
 def test_a_bad_argument_is_named(make, arguments, error, name):
     with pytest.raises(error, match=f"^{name} must"):
         make(*arguments)
+
+
+def nullity(A):
+    return A.shape[1] - np.linalg.matrix_rank(A.toarray())
+
+
+@pytest.mark.parametrize(
+    ("make", "arguments"),
+    [
+        (gallery.fixed_effects, (200, (20, 5))),
+        (gallery.surface_fit, (8, 30)),
+        (gallery.pose_graph, (60,)),
+        (gallery.bundle_adjustment, (6, 30)),
+    ],
+)
+def test_a_fit_is_seeded_and_inconsistent(make, arguments):
+    (A, b), (same, same_b), (other, _) = (make(*arguments, rng=seed) for seed in (1, 1, 2))
+    assert isinstance(A, sparse.csr_array)
+    assert A.has_canonical_format
+    assert_array_equal(A.toarray(), same.toarray())
+    assert_array_equal(b, same_b)
+    assert not np.array_equal(A.data, other.data)
+    x = np.linalg.lstsq(A.toarray(), b)[0]
+    assert np.linalg.norm(b - A @ x) > 0.01 * np.linalg.norm(b)
+
+
+def test_each_observation_has_one_level_of_each_factor():
+    A, _ = gallery.fixed_effects(2000, (30, 8, 4), covariates=1, rng=0)
+    for factor in np.split(A.toarray()[:, :-1], [30, 38], axis=1):
+        assert_array_equal(np.sort(factor)[:, -2:], np.tile([0, 1], (2000, 1)))
+    assert nullity(A) == 2
+    # If nobody moves, the first factor determines the second.
+    assert nullity(gallery.fixed_effects(2000, (30, 8), 0, mobility=0, rng=0)[0]) == 8
+
+
+def test_a_surface_fit_reproduces_a_bilinear_surface_without_penalty():
+    A, _ = gallery.surface_fit(7, 25, smoothness=3.0, rng=0)
+    i, j = np.divmod(np.arange(49.0), 7)
+    assert_allclose(A @ np.ones(49), np.arange(95) < 25, atol=1e-14)
+    assert_allclose(A @ (i * j), (A @ i) * (A @ j), atol=1e-12)
+    assert_allclose((A @ (i**2 + j**2))[25:], 3.0 * 2)
+
+
+def test_a_pose_graph_is_blind_to_rigid_motions_alone():
+    """With loops, a wrong derivative would leave no rotation in the null space."""
+    A, _ = gallery.pose_graph(80, rng=0)
+    assert A.shape[0] > A.shape[1] + 15
+    assert (nullity(A), nullity(A[3:])) == (0, 3)
+
+
+def test_bundle_adjustment_is_blind_to_similarities_alone():
+    assert nullity(gallery.bundle_adjustment(6, 40, rng=0)[0]) == 7
