@@ -1,32 +1,36 @@
 """`factorize`, and the reusable `Factorization`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from ._checks.arguments import as_generator, check_count
+from ._checks.choices import Choices, check_options
 from ._checks.limits import format_bytes, require_memory
-from ._driver import relaxation as _preconditioner
-from ._driver import storage as _storage
-from ._driver.session import Session, check_options
+from ._driver import relaxation, storage
+from ._driver.session import Session
 from ._driver.setup import Setup
+from ._driver.variances import find_variances
 from ._kernels.compile import Array
-from ._krylov.preconditioners.base import Scheme
+from ._krylov.preconditioners.base import Preconditioner
 from ._linear.read import MatrixFree, read_matrix
 from ._result import Result
 
-# Solves over which a factorization's set-up should pay. More would build the whole block sooner.
+# Solves over which a factorization's set-up should pay. More would build a factor sooner.
 EXPECTED_SOLVES = 50
 
 
 class Factorization:
     """A matrix and its set-up, for many solves. Made by `factorize`.
 
-    Each part of the set-up is built when it is first needed, and then kept. A result never
-    depends on the solves before it. Several threads may use one `Factorization` at once, and it
-    can be pickled: that stores the matrix, the options and the seed.
+    Each part of the set-up is built when it is first needed, and then kept. A set-up that
+    takes more than about half a second waits until the solves so far would have repaid it. So a
+    seed fixes the results of a sequence of calls; on a smaller matrix, of each call alone. Several
+    threads may use one `Factorization` at once, and it can be pickled: that stores the matrix, the
+    options and the seed.
 
     Attributes
     ----------
@@ -34,21 +38,20 @@ class Factorization:
         The shape of ``A``.
     """
 
-    _problem: Setup
+    _setup: Setup
 
     def __init__(self) -> None:
         raise TypeError("Use rbkvs_sparse.factorize to make a Factorization")
 
     @classmethod
-    def _of(cls, problem: Setup) -> "Factorization":
+    def _of(cls, setup: Setup) -> "Factorization":
         self = cls.__new__(cls)
-        self._problem = problem
+        self._setup = setup
         return self
 
     @property
     def shape(self) -> tuple[int, int]:
-        A = self._problem.A
-        return A.operator.user_shape if isinstance(A, MatrixFree) else A.shape
+        return self._setup.shape
 
     def solve(
         self,
@@ -63,6 +66,8 @@ class Factorization:
         maxiter: int | None = None,
         rng: Any = None,
         show: bool = False,
+        fit_rtol: float | None = None,
+        bounds: Any = None,
     ) -> Result:
         """Solve ``A x = b`` in the least-squares sense, nearest ``x0``.
 
@@ -76,8 +81,76 @@ class Factorization:
         >>> F.solve([5.0, 5.0]).x.round(4)
         array([1., 2.])
         """
-        options = check_options(beta, omega, rtol, atol, maxiter)
-        return Session(self._problem, b, x0, options, rng).run(callback, show)
+        options = check_options(
+            beta=beta,
+            omega=omega,
+            rtol=rtol,
+            atol=atol,
+            maxiter=maxiter,
+            fit_rtol=fit_rtol,
+            bounds=bounds,
+        )
+        return Session(self._setup, b, x0, options, rng).run(callback, show)
+
+    def refactorize(self, A: Any = None, *, weights: Any = ..., damp: Any = ...) -> "Factorization":
+        """A new factorization for new values. This one is left as it is.
+
+        It is the inner step of Gauss-Newton, Levenberg-Marquardt and reweighting. If the matrix
+        has the same pattern of stored entries, the ordering, the symbolic analysis and the choice
+        of preconditioner are reused. Another pattern works too, at the price of `factorize`.
+
+        Parameters
+        ----------
+        A, weights, damp
+            As for `factorize`. What is left out stays, like every other option and the seed.
+            ``weights=None`` removes the weights.
+
+        Returns
+        -------
+        Factorization
+
+        Examples
+        --------
+        >>> from rbkvs_sparse import factorize
+        >>> F = factorize([[1.0], [1.0]])
+        >>> F.refactorize(weights=[3.0, 1.0]).solve([0.0, 2.0]).x.round(4)
+        array([0.5])
+        """
+        setup, changes = self._setup, {"weights": weights, "damp": damp}
+        choices = setup.choices._replace(**{k: v for k, v in changes.items() if v is not ...})
+        checked = setup.checked if A is None else read_matrix(A, copy=True)
+        following = Setup(checked, choices, setup.seed, EXPECTED_SOLVES)
+        following.inherit(setup)
+        return Factorization._of(following)
+
+    def variances(self, columns: ArrayLike | None = None) -> Array:
+        """The diagonal of the inverse of ``AᴴW A + D²``, with ``D = diag(damp)``.
+
+        Times the variance of the noise, these are the squared standard errors of ``x``.
+
+        Parameters
+        ----------
+        columns : array_like of int, optional
+            The unknowns that are wanted. By default all are, by selected inversion of a Cholesky
+            factor. Given a few, it solves for each, and needs no factor.
+
+        Returns
+        -------
+        ndarray
+            One for each column. It is ``inf`` for an unknown that the data do not determine.
+
+        Raises
+        ------
+        ValueError
+            If all are wanted and no factor can be afforded.
+
+        Examples
+        --------
+        >>> from rbkvs_sparse import factorize
+        >>> factorize([[2.0, 0.0, 0.0], [0.0, 1.0, 1.0]]).variances().round(4)
+        array([0.25,  inf,  inf])
+        """
+        return find_variances(self._setup, columns)
 
     def sample(self, size: int, rng: Any = None) -> Array:
         """Draw blocks of rows, as the paper's method does.
@@ -108,9 +181,9 @@ class Factorization:
         [(0, 2), (1, 2)]
         """
         size, generator = check_count(size, "size"), as_generator(rng)
-        if not self._problem.rows.frobenius:
+        if not self._setup.rows.frobenius:
             raise ValueError("A has rank 0, so there are no rows to sample")
-        sampler = self._problem.sampler
+        sampler = self._setup.sampler
         require_memory(8 * size * sampler.s, f"A sample of size={size}", "Draw it in parts")
         return sampler.draw(size, generator)
 
@@ -138,7 +211,7 @@ class Factorization:
         >>> x.round(12)
         array([1., 2.])
         """
-        _preconditioner.smooth(self._problem, x, b, check_count(sweeps, "sweeps"))
+        relaxation.smooth(self._setup, x, b, check_count(sweeps, "sweeps"))
 
     def aspreconditioner(self, sweeps: int = 1, *, normal: bool = False) -> LinearOperator:
         """A fixed linear operator, to pass as ``M`` to SciPy's Krylov solvers.
@@ -168,65 +241,57 @@ class Factorization:
         0
         """
         sweeps = check_count(sweeps, "sweeps", least=1)
+        recipe = partial(Factorization.aspreconditioner, normal=normal), (self, sweeps)
         if normal:
-            return _preconditioner.approximate_normal_inverse(self._problem, sweeps)
-        return _preconditioner.approximate_inverse(self._problem, sweeps)
-
-    def _start(
-        self,
-        b: Any,
-        x0: Any = None,
-        *,
-        beta: Any = None,
-        omega: Any = 1.0,
-        rtol: Any = 1e-5,
-        atol: Any = 0.0,
-        maxiter: Any = None,
-        rng: Any = None,
-    ) -> Session:
-        """A solve that has done no pass yet, for a front that steps it."""
-        return Session(self._problem, b, x0, check_options(beta, omega, rtol, atol, maxiter), rng)
+            return relaxation.approximate_normal_inverse(self._setup, sweeps, recipe)
+        return relaxation.approximate_inverse(self._setup, sweeps, recipe)
 
     def __repr__(self) -> str:
-        problem, (m, n) = self._problem, self.shape
-        A, schemes = problem.A, problem.schemes
+        setup, (m, n) = self._setup, self.shape
+        A, damp = setup.checked.matrix, setup.damp
         if isinstance(A, MatrixFree) and not A.is_extracted:
             parts = ["matrix-free", "no sampler yet"]
         else:
-            sampler = problem.sampler
-            exactness = "exact" if sampler.exact else "approximate"
-            parts = [f"{problem.entries.nnz} entries"]
-            parts.append(f"sampler: {sampler.name}, s={sampler.s} ({exactness})")
-        held = {id(each): each for each in (A, schemes.system, *schemes.built)}.values()
-        parts += [each.name for each in held if isinstance(each, Scheme)]
+            parts = [f"{A.stored().whole.nnz} entries"]  # type: ignore[union-attr]
+            if damp is None or damp.all():
+                sampler = setup.sampler
+                exactness = "exact" if sampler.exact else "approximate"
+                parts.append(f"sampler: {sampler.name}, s={sampler.s} ({exactness})")
+        built = list(setup.workspace.built.values())
+        parts += [each.name for each in built if isinstance(each, Preconditioner) and each.name]
+        held = {id(each): each for each in (A, setup.A, setup.workspace.A, *built)}.values()
         parts.append(format_bytes(sum(getattr(each, "nbytes", 0) for each in held)))
         return f"<Factorization of {m}x{n} {A.dtype}; {'; '.join(parts)}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return _storage.to_state(self._problem)
+        return storage.to_state(self._setup)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._problem = _storage.from_state(state, EXPECTED_SOLVES)
+        self._setup = storage.from_state(state, EXPECTED_SOLVES)
 
 
 def factorize(
     A: Any,
     s: int | None = None,
     *,
-    damp: float = 0.0,
+    damp: ArrayLike = 0.0,
     sampling: str = "volume",
     rng: Any = None,
     workers: int = 1,
+    method: str = "auto",
+    least_norm: bool = True,
+    weights: ArrayLike | None = None,
+    M: Any = None,
 ) -> Factorization:
     """Prepare to solve with ``A`` many times.
 
-    It expects many solves, so it pays for a larger block sooner than `rbkvs` would. The entries
+    It expects many solves, so it pays for a Cholesky factor sooner than `rbkvs` would. The entries
     of ``A`` are copied: changing ``A`` afterwards has no effect on the `Factorization`. An
     operator that stays matrix-free cannot be copied, and must be left as it is.
 
     Parameters
     ----------
-    A, s, damp, sampling, rng, workers
+    A, s, damp, sampling, rng, workers, method, least_norm, weights, M
         As for `rbkvs`.
 
     Returns
@@ -242,12 +307,5 @@ def factorize(
     >>> [F.solve(b, rtol=1e-10).info for b in np.eye(400)[:3]]
     [0, 0, 0]
     """
-    problem = Setup(read_matrix(A, copy=True), s, damp, sampling, rng, workers, EXPECTED_SOLVES)
-    return Factorization._of(problem)
-
-
-def for_one_solve(
-    A: Any, s: Any, damp: Any, sampling: Any, rng: Any, workers: Any
-) -> Factorization:
-    """The factorization behind `rbkvs`. It shares the caller's memory."""
-    return Factorization._of(Setup(read_matrix(A, copy=False), s, damp, sampling, rng, workers, 1))
+    choices = Choices(s, damp, sampling, workers, method, least_norm, weights, M)
+    return Factorization._of(Setup(read_matrix(A, copy=True), choices, rng, EXPECTED_SOLVES))

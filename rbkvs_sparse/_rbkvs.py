@@ -5,7 +5,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ._driver.session import Session, check_options
+from ._checks.choices import Choices, check_options
+from ._driver.session import Session
 from ._driver.setup import Setup
 from ._kernels.compile import Array
 from ._linear.read import read_matrix
@@ -24,16 +25,23 @@ def rbkvs(
     *,
     atol: float = 0.0,
     omega: float = 1.0,
-    damp: float = 0.0,
+    damp: ArrayLike = 0.0,
     sampling: str = "volume",
     rng: Any = None,
     workers: int = 1,
     show: bool = False,
+    method: str = "auto",
+    least_norm: bool = True,
+    fit_rtol: float | None = None,
+    weights: ArrayLike | None = None,
+    bounds: Any = None,
+    M: Any = None,
 ) -> Result:
-    """Solve ``A x = b``, in the least-squares sense, by block Kaczmarz projections.
+    """Solve ``A x = b`` in the least-squares sense, by LSQR with a preconditioner of its choice.
 
-    Among the minimisers of ``‖A x - b‖² + damp²‖x - x0‖²`` it finds the one nearest ``x0``, for
-    a matrix of any shape and rank.
+    Among the minimisers of ``Σ wᵢ|bᵢ - (A x)ᵢ|² + Σ dampⱼ²|xⱼ - x0ⱼ|²`` it finds the one nearest
+    ``x0``, for a matrix of any shape and rank. With a numeric `beta` it runs randomized block
+    Kaczmarz with volume sampling and momentum [1]_ instead.
 
     Parameters
     ----------
@@ -44,23 +52,23 @@ def rbkvs(
     x0 : array_like, optional
         The start, ``(n,)`` or ``(n, k)``. Zero by default.
     s : int, optional
-        Rows in a block, at most the rank of ``A``. By default the solver chooses as it goes:
-        all rows at once (CGLS), sweeps over pairs, or one block that spans the row space (a
-        shifted Cholesky factorization). The paper's method takes 2.
+        Rows in a Kaczmarz block, at most the rank of ``A``. Giving it implies
+        ``method="kaczmarz"``. Sweeps and the paper's method take 2 by default.
     beta : float, optional
-        By default the step and the momentum are chosen at each pass. A number in ``[0, 1)`` runs
-        the paper's method with that momentum: slower, and for consistent systems only.
+        A number in ``[0, 1)`` runs the paper's method with that momentum: slower, and for
+        consistent systems only.
     callback : callable, optional
         Called as ``callback(xk)`` after each pass. Raising `StopIteration` ends the solve.
     rtol, atol : float
         Stop when ``‖b - A x‖ ≤ max(rtol·‖b‖, atol)``. If ``b`` is zero, ``‖A x0‖`` takes its place.
     maxiter : int, optional
         The limit on passes over the matrix. By default ``max(10 n, 10000)``; for the paper's
-        method, from 1000 to 200000, more on a smaller matrix.
+        method, from 1000 to 200000, more on a smaller matrix. An early stop regularises only with
+        ``method="lsqr"``: the other methods may jump to the noisy exact solution.
     omega : float
-        The step of the paper's method, in ``(0, 2)``. The accelerated mode does not use it.
-    damp : float
-        The weight of ``‖x - x0‖``.
+        The step of the paper's method, in ``(0, 2)``. LSQR does not use it.
+    damp : float or array_like
+        The weight of ``‖x - x0‖``, or one for each unknown. Zeros leave an unknown unpenalised.
     sampling : {"volume", "partition", "norm", "cyclic"}
         How blocks are drawn: by volume, as a random partition (RBK), by squared row norms (GTRK,
         and RK at ``s=1``), or in the order of the rows.
@@ -70,6 +78,24 @@ def rbkvs(
         Threads; -1 for all cores. A seed and a number of workers fix the result.
     show : bool
         Show a progress bar with the residual. Needs the ``progress`` extra.
+    method : {"auto", "lsqr", "scaled", "kaczmarz", "cholesky"}
+        The preconditioner: chosen as the solve goes; none, which gives the iterates of SciPy's
+        ``lsqr`` [2]_; columns of unit length; Kaczmarz sweeps; or a shifted Cholesky factor. Each
+        leads to the same answer.
+    least_norm : bool
+        If False, any minimiser will do. The residual and the fitted values are the same, and it
+        can be much cheaper.
+    fit_rtol : float, optional
+        Also stop when the estimate of ``‖A(x - x*)‖`` is at most ``fit_rtol·‖b‖``. Without it, an
+        inconsistent system is solved to full accuracy whatever `rtol` is.
+    weights : array_like, optional
+        ``(m,)``, not negative. Residual norms and tolerances are then weighted too.
+    bounds : tuple or scipy.optimize.Bounds, optional
+        ``(lower, upper)`` on ``x``, each a number or ``(n,)``. For real problems.
+    M : sparse matrix, array_like, linear operator or PyAMG hierarchy, optional
+        A preconditioner as for ``cg`` on the normal equations: Hermitian positive definite, and
+        near the inverse of ``AᴴW A + D²``. The minimiser is still the one nearest ``x0``, which
+        takes a further solve; with ``least_norm=False``, the nearest in the norm of ``M⁻¹``.
 
     Returns
     -------
@@ -78,9 +104,9 @@ def rbkvs(
         and 0 in two cases, both checked on the recomputed residual ``r = b - A x``:
 
         - ``reason == "converged"``: ``‖r‖`` meets the tolerance;
-        - ``reason == "least_squares"``: ``‖Aᴴr‖ ≤ 5e-11·‖A‖₂·‖r‖`` up to the rounding of ``x``
-          and ``r``, which no consistent system of condition below 1e10 can meet. With `damp`,
-          ``‖Aᴴr - damp²(x - x0)‖`` is that small, or at most ``‖A‖₂`` times the tolerance.
+        - ``reason == "least_squares"``: with the columns of ``A`` scaled to unit length,
+          ``‖Aᴴr‖ ≤ 5e-11·‖r‖`` up to the rounding of ``x``, ``r`` and the entries; or `fit_rtol`
+          is met. The manual's "What success means" has the whole test.
 
     Raises
     ------
@@ -90,7 +116,12 @@ def rbkvs(
     See Also
     --------
     factorize : For many solves with one matrix.
-    lsqr, lsmr : The same solver with SciPy's signatures.
+    lsqr, lsmr : SciPy's solvers, compiled.
+
+    References
+    ----------
+    .. [1] Xiang, Xie and Zhang, arXiv:2503.13941.
+    .. [2] Paige and Saunders, ACM Trans. Math. Softw. 8 (1982), 43-71.
 
     Examples
     --------
@@ -107,6 +138,15 @@ def rbkvs(
     >>> result.x.round(4), str(result.reason)
     (array([1.]), 'least_squares')
     """
-    options = check_options(beta, omega, rtol, atol, maxiter)
-    problem = Setup(read_matrix(A, copy=False), s, damp, sampling, rng, workers, horizon=1)
-    return Session(problem, b, x0, options, None).run(callback, show)
+    options = check_options(
+        beta=beta,
+        omega=omega,
+        rtol=rtol,
+        atol=atol,
+        maxiter=maxiter,
+        fit_rtol=fit_rtol,
+        bounds=bounds,
+    )
+    choices = Choices(s, damp, sampling, workers, method, least_norm, weights, M)
+    setup = Setup(read_matrix(A, copy=False), choices, rng, solves=1)
+    return Session(setup, b, x0, options, None).run(callback, show)

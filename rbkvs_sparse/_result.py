@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from typing import Any
 
@@ -35,8 +35,9 @@ _MESSAGES = {
     Reason.MAXITER: "Stopped at the limit on passes. Raise maxiter, or continue with x0=x.",
     Reason.CALLBACK: "Stopped by the callback. To continue, pass x0=x.",
     Reason.STAGNATED: (
-        "Rounding allows no further progress; x is the best iterate. Loosen rtol, use double "
-        "precision, or regularise with damp."
+        "Rounding allows no further progress. x has the least residual found, and residual_norm "
+        "can be trusted, but x may be far from the minimiser where A is nearly singular. Loosen "
+        "rtol, set fit_rtol, use double precision, or regularise with damp."
     ),
     Reason.INCONSISTENT: (
         "Stalled: the system is inconsistent, and the paper's method cannot reach its "
@@ -65,7 +66,7 @@ class Result:
     iterations : int
         Passes over the matrix. For several right-hand sides, the most that one took.
     steps : int
-        Block steps (the paper's IT). A simultaneous or whole pass is one step.
+        Block steps (the paper's IT). A pass without sweeps is one step.
     residual_norm : float or ndarray
         ``‖b - A x‖``, recomputed from ``x``; one for each of several right-hand sides.
     residual_history : ndarray
@@ -96,6 +97,9 @@ class Result:
     def message(self) -> str:
         """What happened, and what to try next."""
         return _MESSAGES[self.reason]
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Result, tuple(getattr(self, each.name) for each in fields(self))
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.info))

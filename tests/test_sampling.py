@@ -18,7 +18,7 @@ from rbkvs_sparse._kaczmarz.sampling.rejection import RejectionSampler
 from rbkvs_sparse._kaczmarz.sampling.spectral import SpectralSampler
 from rbkvs_sparse._kaczmarz.sampling.subsets import SubsetSampler
 from rbkvs_sparse._kaczmarz.sampling.volumes import hadamard_ratios
-from rbkvs_sparse._krylov.iteration import INTERRUPT_WORK
+from rbkvs_sparse._linear.costs import INTERRUPT_WORK
 from rbkvs_sparse._linear.matrix import Matrix
 
 DRAWS = 20_000

@@ -1,8 +1,8 @@
-"""The accelerated mode: one iteration over whichever scheme the cost model offers.
+"""The default iteration: iterative refinement around preconditioned LSQR.
 
-It is iterative refinement. A `Round` runs on ``A dx = r`` until its estimates promise an
-answer, and the recomputed residual then settles the matter. When the estimates have drifted from
-the truth, a new round starts; when a round has gained nothing, the scheme is spent.
+A `Round` runs on ``A dx = r`` until its estimates promise an answer, and the recomputed residual
+then settles the matter. When the estimates have drifted from the truth, a new round starts. When a
+round has gained nothing, the preconditioner is *spent*, and the policy names another.
 
 The logic is a generator that yields whenever the allowed passes are used up. Every decision in it
 depends on the passes done and never on those pauses.
@@ -16,31 +16,40 @@ from typing import TypeVar
 import numpy as np
 
 from .._kernels.compile import Array
-from .._krylov.iteration import INTERRUPT_WORK, Iteration
-from .._krylov.lsqr import Krylov
-from .._krylov.preconditioners.base import Minimises, Scheme
+from .._kernels.vectors import norms
+from .._krylov.iteration import Iterate, Iteration
+from .._krylov.preconditioners.base import Form, Preconditioner
+from .._linear import costs
 from .._result import Reason
+from .least_norm import LeastNorm
 from .ledger import Ledger
-from .policy import Route
+from .policy import Policy
 from .round import Round
-from .stopping import Judge, Point
+from .stopping import StoppingTest
 
 # Each review comes this many times later than the last. Closer ones react sooner and cost more.
 REVIEW_GROWTH = 1.6
-# Plain projection with the whole block goes on while a pass divides the error by this much.
-PROJECTION_GAIN = 300.0
+# From this many passes, a review recomputes the residual even if the estimates are of the truth.
+VERIFIED_FROM = 64
+# A preconditioner that may raise the residual has it recomputed in so many passes before the limit.
+LAST_PASSES = 50
+# Single steps with a factor go on while each divides the error by this much.
+STEP_GAIN = 300.0
+# With a factor, the preconditioned gradient is the misfit, but for singular values within the
+# shift. This many times it is taken as the estimate.
+SHIFT_SAFETY = 5.0
 # Aim a little past the goal, and further after a verdict that showed no progress.
 AIM, AIM_AGAIN = 0.9, 0.5
 # Verdicts without progress that end a round.
 STRIKES = 2
-# The column stage leaves this much of the tolerance to itself, and the rest to the row stage.
-COLUMN_MARGIN = 0.25
-# On an inconsistent system the weighted whole block amplifies rounding in the null space, in
-# proportion to the residual that remains. Its iterate is kept only if that fell this far.
+# A solve that has strayed from the row space leaves half the tolerance to the way back.
+STRAYED_MARGIN = 0.5
+# On an inconsistent system a left factor amplifies rounding in the null space, in proportion to
+# the residual that remains. Its iterate is kept only if that fell this far.
 TRUSTED_FALL = 1e-6
 
 
-class Outcome(Enum):
+class Ending(Enum):
     MET = auto()
     DRIFTED = auto()
     SPENT = auto()
@@ -50,66 +59,67 @@ Value = TypeVar("Value")
 Pausing = Generator[None, None, Value]
 
 
-class Accelerated(Iteration):
+class Refinement(Iteration):
     """A solve for a vector or a panel."""
 
-    scheme: Scheme | None = None
-    """The latest to run."""
-    plain_table: Array | None = None
-    """The scalars of the first round with ``K = A``, which hold estimates of its norms."""
     _round: Round | None = None
     _limit = 0
 
-    def __init__(self, route: Route, judge: Judge, start: Point, maxiter: int) -> None:
-        self._route, self._judge, self._maxiter = route, judge, maxiter
-        self._point, self._ledger = start, Ledger(judge, start)
+    def __init__(
+        self, policy: Policy, test: StoppingTest, nearest: LeastNorm, maxiter: int
+    ) -> None:
+        self._policy, self._test, self._nearest, self._maxiter = policy, test, nearest, maxiter
+        self._iterate = start = test.start
+        self._ledger = Ledger(test, start)
         self._is_panel = start.x.ndim == 2
-        self._names: list[str] = []
+        self._stages: list[list] = []  # The name of each preconditioner, and its passes.
         self.history = [start.residuals if self._is_panel else start.residuals[0]]
         self._logic: Iterator[None] = self._solve()
         # The caller's own start may be a least-squares solution already. Zero seldom is.
-        if self._ledger.settle(start, thorough=start.lengths is None):
+        if self._ledger.settle(start, thorough=test.has_start or not start.A.frobenius):
             self._end()
         elif not maxiter:
             self.stop(Reason.MAXITER)
 
     @property
     def method(self) -> str:  # type: ignore[override]
-        return "accelerated: " + (", then ".join(self._names) or "no pass needed")
-
-    @property
-    def krylov(self) -> Krylov | None:
-        """The state of the round in progress."""
-        return self._round.krylov if self._round else None
-
-    @property
-    def has_strayed(self) -> bool:
-        """True in a column stage, the only one with a margin."""
-        return self._ledger.margin < 1.0
+        if not self._stages:
+            return "No pass was needed" if self._ledger.is_solved else "No pass was made"
+        phrases = []
+        for k, (name, passes) in enumerate(self._stages):
+            is_plain = not name or name.startswith("in ")
+            phrase = name if is_plain and not k else f"with {'no preconditioner ' * is_plain}{name}"
+            count = f" for {passes} pass{'es' * (passes > 1)}" * (k < len(self._stages) - 1)
+            phrases.append(f"{'then' if k else 'LSQR'} {phrase}".rstrip() + count)
+        return ", ".join(phrases) + self._nearest.account
 
     def advance(self, passes: int) -> None:
         if self.reason is None:
             self._limit = min(self.passes + passes, self._maxiter)
-            next(self._logic, None)
-            if not self._ledger.open:
+            if next(self._logic, Ending.MET) is not None:
                 self._end()
             elif self.passes == self._maxiter:
                 self.stop(Reason.MAXITER)
 
     def solution(self) -> Array:
-        answer = self._ledger.answer
-        if self.reason is None or answer is None:
-            return self._ledger.fill_in(self._iterate())
-        return answer
+        if self.reason is not None:
+            return self._ledger.answer.x
+        current = self._round
+        x = current.start.x + self._correction(current) if current else self._iterate.x
+        return self._ledger.fill_in(x)
 
     def stop(self, reason: Reason) -> None:
         if self.reason is not None:
             return
-        ledger, point = self._ledger, self._visit(self._iterate())
-        if not ledger.are_finite(point.residuals):
-            ledger.give_up(Reason.BREAKDOWN, ledger.best)
-        elif self.has_strayed or not ledger.settle(point, thorough=True):
-            ledger.give_up(reason, point)
+        iterate = self._visit(self._round) if self._round else self._iterate
+        if not self._ledger.are_finite(iterate.residuals):
+            reason = Reason.BREAKDOWN
+        if self.has_strayed:
+            self._ledger.reopen()
+            self._ledger.best = self._test.better(iterate, self._ledger.best)
+        else:
+            self._ledger.relent(iterate, is_last=True)
+        self._ledger.give_up(reason)
         self._end()
 
     def release(self) -> None:
@@ -117,157 +127,265 @@ class Accelerated(Iteration):
         self._logic = iter(())
 
     def reasons(self) -> list[Reason]:
-        return self._ledger.reasons
+        return [each or Reason.MAXITER for each in self._ledger.reasons]
 
-    def residual_norm(self) -> float | list[float]:
-        return self._ledger.residuals if self._is_panel else self._ledger.residuals[0]
+    def residual_norms(self) -> list[float]:
+        return self._test.recomputed(self._ledger.answer).residuals
 
     def _solve(self) -> Pausing[None]:
-        """Scheme after scheme, until every lane is closed."""
-        judge, ledger, is_sound = self._judge, self._ledger, True
-        scheme: Scheme | None = self._route.opening()
-        while scheme is not None:
-            before = self._point
-            if scheme.row_stage:
-                outcome = yield from self._two_stages(scheme, scheme.row_stage)
-            else:
-                outcome = yield from self._refine(scheme)
-            if outcome is Outcome.MET:
-                return
-            self._round, is_sound = None, ledger.are_finite(self._point.residuals)
-            weighted = scheme.minimises is Minimises.WEIGHTED_RESIDUAL
-            fall = TRUSTED_FALL if weighted and scheme.is_whole else 1.0
-            self._point = point = judge.better(self._point, before, fall)
-            if isinstance(outcome, Scheme):
-                scheme = outcome
+        """Find a minimiser, and then, if it may not be the one nearest the start, that one."""
+        policy, nearest = self._policy, self._nearest
+        preconditioner = yield from self._search(policy.opening())
+        if not (self.has_strayed and self._ledger.is_solved and preconditioner):
+            if self.has_strayed:  # Even the lanes that were answered may not be the nearest.
+                self._ledger.reopen()
+                self._ledger.give_up(Reason.STAGNATED)
+            return
+        fitted, passes = self._ledger.answer, self._stages[-1][1] if self._stages else 0
+        is_found = nearest.find(policy.current, preconditioner, passes)
+        self.has_strayed = False
+        if is_found and not nearest.has_null_space:
+            return
+        self._ledger.reopen()
+        self._ledger.margin = 1.0
+        if is_found:
+            self._note(nearest.projected(fitted))
+            if not self._ledger.settle(self._iterate):
+                yield from self._search(preconditioner)
+        else:
+            nearest.fitted = fitted
+            self._restart()
+            if not self._ledger.settle(self._iterate):
+                yield from self._search(policy.confine(passes))
+
+    def _search(self, preconditioner: Preconditioner | None) -> Pausing[Preconditioner | None]:
+        """One preconditioner after another, until every lane is closed. Returns the last."""
+        test, ledger, is_finite, last = self._test, self._ledger, True, None
+        while preconditioner is not None:
+            self._take_up(last := preconditioner)
+            before = self._iterate
+            ending = yield from self._refine(preconditioner)
+            self._round = None
+            if ending is Ending.MET:
+                return preconditioner
+            is_optimistic = preconditioner.form is Form.LEFT and self._nearest.fitted is None
+            is_finite = ledger.are_finite(self._iterate.residuals)
+            fall = TRUSTED_FALL if is_optimistic and preconditioner.is_direct else 1.0
+            self._iterate = iterate = test.better(self._iterate, before, fall)
+            if isinstance(ending, Preconditioner):
+                preconditioner = ending
                 continue
-
-            if not weighted:
-                judge.relent()
-            if ledger.settle(point, thorough=True):
-                return
-            if all(judge.is_noise(point, lane) for lane in ledger.open):
+            if ledger.relent(iterate, is_last=False):
+                return preconditioner
+            if all(test.is_noise(iterate, k) and test.is_trusted(iterate, k) for k in ledger.open):
                 break
-            if not weighted and (rebased := judge.rebase(point, ledger.open)):
-                self._point = ledger.best = rebased
-            else:
-                is_sound &= ledger.are_finite(judge.gradients(point))
-                scheme = self._route.instead_of(scheme)
-        ledger.give_up(Reason.STAGNATED if is_sound else Reason.BREAKDOWN, ledger.best)
+            is_finite &= ledger.are_finite(test.gradients(iterate))
+            preconditioner = self._policy.instead()
+            if preconditioner and preconditioner.is_direct:
+                self._restart()  # It costs a factor nothing, and sheds any drift.
+        ledger.give_up(Reason.STAGNATED if is_finite else Reason.BREAKDOWN)
+        return last
 
-    def _two_stages(self, columns: Scheme, rows: Scheme) -> Pausing[Scheme | Outcome]:
-        """The columns find the residual that must remain. The rows then solve a consistent system
-        from the same start, and so stay in the row space."""
-        start, self._ledger.margin = self._point, COLUMN_MARGIN
-        yield from self._refine(columns)
-        remainder, self._point, self._ledger.margin = self._point.r, start, 1.0
-        self._round = None
-        return (yield from self._refine(rows, remainder))
+    def _take_up(self, preconditioner: Preconditioner) -> None:
+        """Keep track of whether the iterate is still in the row space."""
+        nearest, candidate = self._nearest, self._policy.current
+        strays = self._policy.may_stray(candidate) and not nearest.is_known
+        if strays and preconditioner.is_direct:
+            strays = not nearest.find(candidate, preconditioner, 0)
+        if self.has_strayed and not strays:
+            self._ledger.reopen()
+            self._restart()
+        self.has_strayed = strays
+        self._ledger.margin = STRAYED_MARGIN if strays else 1.0
 
-    def _refine(self, scheme: Scheme, remainder: Array | None = None) -> Pausing[Scheme | Outcome]:
-        """Round after round of one scheme."""
-        self.scheme, records = scheme, None
-        if scheme.is_whole and (yield from self._project(scheme)):
-            return Outcome.MET
+    def _restart(self) -> None:
+        self._test.carries = False
+        self._iterate = self._nearest.completed(self._test.start)
+
+    def _refine(self, preconditioner: Preconditioner) -> Pausing[Preconditioner | Ending]:
+        """Round after round of one preconditioner."""
+        test, ledger, nearest, records = self._test, self._ledger, self._nearest, None
+        drops: list[Array] = []
+        is_optimistic = preconditioner.form is Form.LEFT and nearest.fitted is None
+        if not is_optimistic and ledger.settle(self._iterate):
+            return Ending.MET
         while True:
-            self._round = current = Round(scheme, self._ledger, self._point, remainder)
-            if scheme.is_plain and self.plain_table is None:
-                self.plain_table = current.krylov.table
+            self._round = None
+            if preconditioner.is_direct and (yield from self._step(preconditioner, is_optimistic)):
+                return Ending.MET
+            if (records or preconditioner.is_direct) and not is_optimistic:
+                if test.start_carrying(self._iterate, ledger.open):
+                    records = None
+                    continue
+                if self._is_used_up(self._iterate):
+                    return Ending.SPENT
+            start = self._iterate
+            current = Round(
+                preconditioner, ledger, start, nearest.target(start, preconditioner), drops
+            )
             sizes = current.sizes()
-            if records and not self._ledger.any_halved(sizes, records):
-                return Outcome.SPENT
-            records = np.minimum(sizes, records).tolist() if records else sizes
-            outcome = yield from self._follow(current)
-            if outcome is not Outcome.DRIFTED:
-                return outcome
+            if records and not ledger.any_halved(sizes, records):
+                return Ending.SPENT
+            records, self._round = (
+                np.minimum(sizes, records).tolist() if records else sizes,
+                current,
+            )
+            ending = yield from self._follow(current)
+            if ending is not Ending.DRIFTED:
+                return ending
+            self._iterate = test.better(self._iterate, start)
 
-    def _project(self, scheme: Scheme) -> Pausing[bool]:
-        """Plain projections, at half the cost of accelerated passes, while they do well."""
-        judge, ledger = self._judge, self._ledger
+    def _step(self, preconditioner: Preconditioner, is_optimistic: bool) -> Pausing[bool]:
+        """Single steps, at half the cost of a pass of LSQR, while they do well."""
+        test, ledger, nearest = self._test, self._ledger, self._nearest
         while True:
             while self.passes >= self._limit:
                 yield
-            before = self._point
-            self._count(scheme, self.history[-1:])
-            point = self._visit(before.x + scheme.project(before.r))
-            if ledger.settle(point, thorough=False):
+            before = self._iterate
+            self._count(preconditioner, self.history[-1:])
+            y = preconditioner.gradient(nearest.target(before, preconditioner))
+            iterate = self._note(test.step(before, nearest.kept(preconditioner.correction(y))))
+            if ledger.settle(iterate, thorough=False):
                 return True
-            if ledger.all_fell(point.residuals, before.residuals, PROJECTION_GAIN):
+            if not test.carries and ledger.all_fell(iterate.residuals, before.residuals, STEP_GAIN):
                 continue
-            if scheme.minimises is not Minimises.WEIGHTED_RESIDUAL:
-                if ledger.settle(point, thorough=True):
+            if not is_optimistic and ledger.are_finite(iterate.residuals):
+                self._doubt(iterate, preconditioner)
+                if ledger.settle(iterate):
                     return True
-                if ledger.all_fell(
-                    judge.gradients(point), judge.gradients(before), PROJECTION_GAIN
-                ):
+                has_gained = ledger.all_fell(
+                    test.gradients(iterate), test.gradients(before), STEP_GAIN
+                )
+                if has_gained and not self._is_used_up(iterate):
                     continue
-            self._point = judge.better(point, before)
+            self._iterate = test.better(iterate, before)
             return False
 
-    def _follow(self, current: Round) -> Pausing[Scheme | Outcome]:
-        """Run a round, consulting the truth when it arrives and the route at each review."""
-        judge, ledger, scheme = self._judge, self._ledger, current.scheme
-        review, mark, strikes = self._route.first_review(scheme), None, 0
-        between_interrupts = 1 + int(INTERRUPT_WORK / scheme.cost)
-        current.aim(self._point, AIM)
+    def _follow(self, current: Round) -> Pausing[Preconditioner | Ending]:
+        """Run a round, consulting the truth when it arrives and the policy at each review."""
+        test, ledger, preconditioner = self._test, self._ledger, current.preconditioner
+        review, mark, strikes = self._policy.first_review(preconditioner.cost), None, 0
+        current.aim(self._iterate, AIM)
         while True:
             while not current.arrived and current.age < review:
                 while self.passes >= self._limit:
                     yield
-                passes = min(review - current.age, self._limit - self.passes, between_interrupts)
-                self._count(scheme, current.run(passes, self.history[-1]))
+                passes = min(review - current.age, self._limit - self.passes, self._stride(current))
+                self._count(preconditioner, current.advance(passes, self.history[-1]))
+                is_due = self._is_watched(current) and not current.arrived
+                if is_due and (ending := self._watch(current)):
+                    return ending
 
             if not current.arrived:
                 if outcome := self._review(current):
                     return outcome
                 review = math.ceil(REVIEW_GROWTH * review)
                 continue
-            point = self._visit(current.iterate())
-            if ledger.settle(point, thorough=not current.is_weighted):
-                return Outcome.MET
-            if not ledger.are_finite(point.residuals) or current.suspects_inconsistency():
-                return Outcome.SPENT
-            truth = [point.residuals, *([] if current.is_weighted else [judge.gradients(point)])]
+            iterate = self._visit(current)
+            if not ledger.are_finite(iterate.residuals):
+                return Ending.SPENT
+            self._doubt(iterate, preconditioner)
+            if ledger.settle(iterate, thorough=not current.is_optimistic):
+                return Ending.MET
+            if current.suspects_inconsistency():
+                return Ending.SPENT
+            truth = [
+                iterate.residuals,
+                *([] if current.is_optimistic else [test.gradients(iterate)]),
+            ]
+            truth += [iterate.misfits or iterate.residuals]
             if mark is None or ledger.any_halved(truth, mark):
                 mark, strikes = truth, 0
             else:
                 strikes += 1
             if strikes == STRIKES or not current.can_go_on():
-                return Outcome.DRIFTED
-            current.aim(point, AIM_AGAIN if strikes else AIM)
+                return Ending.DRIFTED
+            current.aim(iterate, AIM_AGAIN if strikes else AIM)
 
-    def _review(self, current: Round) -> Scheme | Outcome | None:
-        following = None
-        if self._route.is_flexible and self.passes < self._maxiter:
-            following = self._route.review(current.scheme, current.outlook(self.history))
-        # Weighted estimates need calibrating, and a tolerance with a slope needs ‖x‖.
-        if following or not current.scheme.is_plain or self._judge.rule.slope:
-            point = self._visit(current.iterate())
-            if self._ledger.settle(point, thorough=False):
-                return Outcome.MET
+    def _is_used_up(self, iterate: Iterate) -> bool:
+        """A carried residual would go on falling for ever, far below the true one."""
+        test = self._test
+        return test.carries and all(test.is_noise(iterate, lane) for lane in self._ledger.open)
+
+    def _is_watched(self, current: Round) -> bool:
+        """Whether every pass is checked, because it may make matters worse."""
+        preconditioner = current.preconditioner
+        may_be_last = self.passes >= self._maxiter - LAST_PASSES
+        return preconditioner.is_direct or (
+            may_be_last and not preconditioner.form.minimises_residual
+        )
+
+    def _stride(self, current: Round) -> int:
+        """The passes to do before the next look."""
+        if self._is_watched(current):
+            return 1
+        stride = 1 + int(costs.INTERRUPT_WORK / current.preconditioner.cost)
+        if current.preconditioner.form.minimises_residual:
+            return stride
+        return min(stride, self._maxiter - LAST_PASSES - self.passes)
+
+    def _watch(self, current: Round) -> Ending | None:
+        """Recompute the residual, and drop a preconditioner that has made it worse."""
+        iterate, preconditioner = self._visit(current), current.preconditioner
+        if self._ledger.settle(iterate, thorough=False):
+            return Ending.MET
+        if preconditioner.form.minimises_residual:
+            return (
+                None
+                if self._test.better(iterate, current.start) is not current.start
+                else Ending.DRIFTED
+            )
+        has_risen = self._ledger.all_fell(self._test.start.residuals, iterate.residuals, 1.0)
+        return Ending.SPENT if preconditioner.is_direct and has_risen and current.age > 2 else None
+
+    def _review(self, current: Round) -> Preconditioner | Ending | None:
+        following, form = None, current.preconditioner.form
+        if self._policy.is_flexible and self.passes < self._maxiter:
+            following = self._policy.review(current.outlook(self.history))
+        is_due = current.age >= VERIFIED_FROM or self._ledger.is_holding
+        if following or is_due or not form.minimises_residual:
+            ending = self._watch(current)
+            if ending is Ending.MET or (not following and ending):
+                return ending
             if following is None:
-                current.aim(point, AIM)
+                current.aim(self._iterate, AIM)
         return following
 
-    def _count(self, scheme: Scheme, entries: list) -> None:
-        if not self._names or self._names[-1] != scheme.name:
-            self._names.append(scheme.name)
+    def _doubt(self, iterate: Iterate, preconditioner: Preconditioner) -> None:
+        """A factor tells the misfit for half the price of a step, and the next step reuses it."""
+        if preconditioner.is_direct and preconditioner.form.minimises_residual:
+            iterate.doubts = norms(preconditioner.gradient(iterate))
+            iterate.blur = preconditioner.blur
+            least = iterate.misfits or [0.0] * len(iterate.doubts)
+            iterate.misfits = np.maximum(SHIFT_SAFETY * np.array(iterate.doubts), least).tolist()
+
+    def _count(self, preconditioner: Preconditioner, entries: list) -> None:
+        if not self._stages or self._stages[-1][0] != preconditioner.name:
+            self._stages.append([preconditioner.name, 0])
+        self._stages[-1][1] += len(entries)
         self.passes += len(entries)
-        self.steps += len(entries) * scheme.steps
-        self._route.spent += len(entries) * scheme.cost
+        self.steps += len(entries) * preconditioner.steps
+        self._policy.spent += len(entries) * preconditioner.cost
         self.history += entries
 
-    def _iterate(self) -> Array:
-        return self._round.iterate() if self._round else self._point.x
+    def _correction(self, current: Round) -> Array:
+        return self._nearest.kept(current.correction())
 
-    def _visit(self, x: Array) -> Point:
-        self._point = point = self._judge.measure(x)
+    def _visit(self, current: Round) -> Iterate:
+        iterate = self._test.step(current.start, self._correction(current))
+        iterate.misfits = current.misfits()
+        return self._note(iterate)
+
+    def _note(self, iterate: Iterate) -> Iterate:
+        self._iterate = iterate = self._nearest.completed(iterate)
         if self.passes:
-            self.history[-1] = point.residuals if self._is_panel else point.residuals[0]
-        return point
+            self.history[-1] = iterate.residuals if self._is_panel else iterate.residuals[0]
+        return iterate
 
     def _end(self) -> None:
         self.release()
-        self.reason = self._ledger.reasons[0]
-        if self._is_panel:  # More panels may be waiting for the memory.
-            self._round, self._point = None, self._ledger.best
+        self._policy.finish()
+        self.reason = self.reasons()[0]
+        # More panels may be waiting for the memory.
+        self._round, self._iterate = None, self._ledger.answer
+        self._ledger.best = self._ledger.answer

@@ -1,112 +1,176 @@
-"""One unbroken run of a scheme on ``A dx = r``, and what its estimates say about the truth."""
+"""One unbroken run of LSQR on ``A dx = r``, and what its estimates say about the truth."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.compile import Array
-from .._krylov.lsqr import RATIO_GOAL, RESIDUAL_GOAL, SPECTRAL
-from .._krylov.preconditioners.base import Minimises, Scheme
+from .._krylov.iteration import Iterate
+from .._krylov.lsqr import DROP, DROP_GOAL, RATIO_GOAL, RESIDUAL_GOAL, SPECTRAL, new_log
+from .._krylov.preconditioners.base import Form, Preconditioner
 from .ledger import Ledger
-from .policy import Outlook
-from .stopping import Point
+from .misfit import estimate_misfit
 
-# The gradient ratio at which a row stage has nothing left but rounding to work on.
-ROW_STAGE_RATIO = 1e-11
+# Below these gradient ratios a left preconditioner takes the system for inconsistent. A false
+# alarm costs a detour, and a late one costs passes. Tall systems are the usual suspects for sweeps.
+SUSPICION, SUSPICION_IF_TALL = 1e-7, 1e-5
+# The gradient ratio at which a system that is known to be consistent has only rounding left.
+CONSISTENT_RATIO = 1e-11
+
+
+class Outlook(NamedTuple):
+    """What a review has seen."""
+
+    age: int
+    """Passes in this round."""
+    remaining: float
+    """Passes forecast."""
+    fall: float
+    """The residual, as a share of what it was at the last review."""
+    norm: float
+    """A lower bound on the 2-norm of the preconditioned matrix."""
 
 
 class Round:
-    """With a `remainder`, it is a row stage, and works on the consistent ``r - remainder``."""
+    """It starts from `start`, but works on `target`, which may leave out the part of the residual
+    that must remain. `drops` holds those of the earlier rounds, and gets this one's."""
 
     arrived = False
     """Whether the estimates have reached their goals."""
     age = 0
 
     def __init__(
-        self, scheme: Scheme, ledger: Ledger, start: Point, remainder: Array | None
+        self,
+        preconditioner: Preconditioner,
+        ledger: Ledger,
+        start: Iterate,
+        target: Iterate,
+        drops: list[Array],
     ) -> None:
-        self.scheme, self._ledger, self._x = scheme, ledger, start.x
-        self._minimises = scheme.minimises if remainder is None else Minimises.ERROR
-        self.is_weighted = self._minimises is Minimises.WEIGHTED_RESIDUAL
-        self.krylov = scheme.begin(start.r if remainder is None else start.r - remainder)
-        self._reviewed, self._ratios_then = 0, self.krylov.estimates()[1]
+        self.preconditioner, self._ledger, self.start = preconditioner, ledger, start
+        self.is_optimistic = preconditioner.form is Form.LEFT and target is start
+        """Whether it takes the system for consistent without knowing."""
+        self._tells_residual = preconditioner.form.minimises_residual
+        self._run, self._drops = preconditioner.begin(target), drops
+        self._reviewed, self._ratios_then = 0, self._run.estimates()[1]
         self._scales: list[float] = []
+        self._misfit_goals = [0.0] * len(start.residuals)
+        A = preconditioner.A
+        is_tall = A.all_rows > A.shape[1] and not preconditioner.is_direct
+        self._suspicion = SUSPICION_IF_TALL if is_tall else SUSPICION
 
-    def iterate(self) -> Array:
-        return self._x + self.scheme.correction(self.krylov.y)
+    def correction(self) -> Array:
+        return self.preconditioner.correction(self.preconditioner.A.team.whole(self._run.y))
 
     def sizes(self) -> list[list[float]]:
-        """The norms of the residual and the gradient, in the scheme's own weighting."""
-        residuals, ratios = self.krylov.estimates()
+        """The norms of the residual and the gradient of the preconditioned problem."""
+        residuals, ratios = self._run.estimates()
         return [residuals, [size * ratio for size, ratio in zip(residuals, ratios, strict=True)]]
 
-    def run(self, passes: int, latest: float | list[float]) -> list:
-        """Do up to so many passes. Returns estimates of the true residual norm after each."""
-        log = np.empty((passes, *self._x.shape[1:]))
-        done, self.arrived = self.scheme.run(self.krylov.state, log)
-        self.age += done
-        if self._minimises is Minimises.ERROR:
-            return [latest] * done
-        return (log[:done] if self.scheme.is_plain else log[:done] * self._scales).tolist()
+    def misfits(self) -> list[float] | None:
+        if not (self._tells_residual and self._drops):
+            return None
+        drops = np.concatenate(self._drops)
+        self._drops[:] = [drops]
+        return [estimate_misfit(lane) for lane in drops.reshape(len(drops), -1).T]
 
-    def aim(self, point: Point, beyond: float) -> None:
-        """Turn the rule into goals for the estimates, by their present ratio to the truth."""
-        scheme, krylov, ledger = self.scheme, self.krylov, self._ledger
-        judge, margin = ledger.judge, ledger.margin
-        residuals, ratios = krylov.estimates()
+    def advance(self, passes: int, latest: float | list[float]) -> list:
+        """Do up to so many passes. Returns estimates of the true residual norm after each."""
+        log = new_log(passes, self.start.x)
+        done, self.arrived = self.preconditioner.advance(self._run, log)
+        self.age += done
+        residuals = log[: 2 * done : 2]
+        if not self._tells_residual:
+            return (residuals * self._scales).tolist() if self.is_optimistic else [latest] * done
+        if any(self._misfit_goals):
+            self._drops.append(log[1 : 2 * done : 2].copy())
+            self.arrived = self.arrived and self._has_arrived()
+        return residuals.tolist()
+
+    def aim(self, iterate: Iterate, beyond: float) -> None:
+        """Turn the tolerances into goals for the estimates, by their present ratio to the truth."""
+        run, ledger = self._run, self._ledger
+        test, margin = ledger.test, ledger.margin
+        residuals, ratios = run.estimates()
         for lane, residual in enumerate(residuals):
             if lane not in ledger.open:
-                krylov.halt(lane)
+                run.halt(lane)
                 continue
-            fall = max(judge.residual_shortfall(point, lane), scheme.depth)
-            fall = beyond * min(margin * fall, 1.0)
-            if self.is_weighted:
-                krylov.aim(lane, residual * fall, scheme.suspicion)
+            fall = beyond * min(margin * test.residual_shortfall(iterate, lane), 1.0)
+            if self.is_optimistic:
+                run.aim(lane, residual * fall, self._suspicion)
                 continue
-            known = scheme.is_plain and point.gradients is None
-            gradient = residual * ratios[lane] if known else judge.gradients(point)[lane]
-            flatten = margin * max(judge.gradient_shortfall(point, lane, gradient), scheme.depth)
+            # Among rounded entries, the promise is secured before the aim is tried.
+            promise = test.is_imprecise and ledger.reasons[lane] is None
+            flatten = margin * test.gradient_shortfall(iterate, lane, promise)
+            fit = margin * test.misfit_shortfall(iterate, lane)
             if flatten >= 1.0:
-                krylov.halt(lane)
-            elif self._minimises is Minimises.RESIDUAL:
-                krylov.aim(lane, residual * fall, ratios[lane] * beyond * flatten)
+                run.halt(lane)
+            elif not self._tells_residual:
+                goal = max(fall, beyond * flatten, beyond * min(fit, 1.0))
+                run.aim(lane, residual * goal, CONSISTENT_RATIO)
             else:
-                goal = residual * max(fall, beyond * flatten)
-                krylov.aim(lane, goal, scheme.depth or ROW_STAGE_RATIO)
-        self.arrived = all(map(krylov.is_exhausted, ledger.open))
-        if not scheme.is_plain:
-            self._scales = [a / (b or 1.0) for a, b in zip(point.residuals, residuals, strict=True)]
+                goal = margin * max(test.tolerances.misfits[lane], 0.0)
+                if (
+                    goal and iterate.misfits and iterate.misfits[lane] <= goal
+                ):  # The gradient disagreed.
+                    goal = iterate.misfits[lane] * min(fit, 0.5)
+                self._misfit_goals[lane] = goal
+                run.aim(lane, residual * fall, ratios[lane] * beyond * flatten, goal)
+        self.arrived = all(map(run.is_exhausted, ledger.open))
+        if self.is_optimistic:
+            pairs = zip(iterate.residuals, residuals, strict=True)
+            self._scales = [truth / (estimate or 1.0) for truth, estimate in pairs]
 
     def can_go_on(self) -> bool:
-        return not (self.scheme.depth or any(map(self.krylov.is_exhausted, self._ledger.open)))
+        return not any(map(self._run.is_exhausted, self._ledger.open))
 
     def suspects_inconsistency(self) -> bool:
-        """Whether the weighted gradient has vanished while the weighted residual has not."""
-        residuals, ratios = self.krylov.estimates()
-        goals, suspicion = self.krylov.table[RESIDUAL_GOAL], self.scheme.suspicion
-        return self.is_weighted and any(
-            ratios[lane] <= suspicion and residuals[lane] > goals[lane]
+        """Whether the preconditioned gradient has vanished while the residual has not."""
+        residuals, ratios = self._run.estimates()
+        goals = self._run.table[RESIDUAL_GOAL]
+        return self.is_optimistic and any(
+            ratios[lane] <= self._suspicion and residuals[lane] > goals[lane]
             for lane in self._ledger.open
         )
 
     def outlook(self, history: list) -> Outlook:
         """A forecast from the rates since the last one."""
-        table, since = self.krylov.table, self.age - self._reviewed
+        table, since = self._run.table, self.age - self._reviewed
         # The first few passes are the quickest, and say little about the rest.
         span = since if self._reviewed else since - since // 2
         now, then = history[-1], history[-1 - span]
-        if self._x.ndim == 1:
+        if self.start.x.ndim == 1:
             now, then = [now], [then]
-        residuals, ratios = self.krylov.estimates()
+        residuals, ratios = self._run.estimates()
         residual_goals, ratio_goals = table[RESIDUAL_GOAL : RATIO_GOAL + 1].tolist()
         remaining = slowest = 0.0
         for k in self._ledger.open:
             fall, flattening = now[k] / (then[k] or 1.0), ratios[k] / (self._ratios_then[k] or 1.0)
             to_converge = span * _repeats(fall, residuals[k], residual_goals[k])
-            to_flatten = since * _repeats(flattening, ratios[k], ratio_goals[k])
-            remaining, slowest = max(remaining, min(to_converge, to_flatten)), max(slowest, fall)
+            to_flatten = _repeats(flattening, ratios[k], ratio_goals[k])
+            if self._misfit_goals[k]:
+                to_fit = _repeats(flattening, float(table[DROP, k]), self._misfit_goals[k] / 4)
+                to_flatten = min(to_flatten, to_fit)
+            remaining = max(remaining, min(to_converge, since * to_flatten))
+            slowest = max(slowest, fall)
         self._reviewed, self._ratios_then = self.age, ratios
         return Outlook(self.age, remaining, slowest, math.sqrt(max(table[SPECTRAL].tolist())))
+
+    def _has_arrived(self) -> bool:
+        """A small drop pauses the run. Unless the misfit is small too, a smaller one is awaited."""
+        run, misfits, arrived = self._run, self.misfits(), True
+        assert misfits is not None
+        residuals, ratios = run.estimates()
+        for lane in self._ledger.open:
+            residual_goal, ratio_goal = run.table[RESIDUAL_GOAL : RATIO_GOAL + 1, lane]
+            if run.is_exhausted(lane) or residuals[lane] <= residual_goal:
+                continue
+            if ratios[lane] > ratio_goal and misfits[lane] > self._misfit_goals[lane]:
+                shortfall = max(self._misfit_goals[lane] / misfits[lane], 0.1)
+                run.table[DROP_GOAL, lane], arrived = shortfall * run.table[DROP, lane], False
+        return arrived
 
 
 def _repeats(factor: float, value: float, goal: float) -> float:

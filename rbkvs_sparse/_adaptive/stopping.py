@@ -1,183 +1,341 @@
-"""When an iterate is an answer. Every verdict rests on a residual recomputed from ``x``."""
+"""The stopping test. `certify` is the one function that grants success.
+
+With ``r = b - A x`` recomputed from ``x``, and ``D`` the lengths of the columns, an iterate is
+
+- *converged* if ``‖r‖`` meets the tolerance;
+- a *least-squares solution* if ``‖D⁻¹Aᴴr‖ ≤ 5e-11·‖r‖``, or if its estimated misfit meets the
+  caller's tolerance for that and the gradient agrees.
+
+Measuring by ``D`` makes the test the same in any units of ``x``. Two more conditions guard the
+second verdict. Heavy rows make a column long, and would hide the gradient of the light rows, so it
+is also measured against the rows that hold the residual. And a residual that may be nothing but
+rounding proves nothing.
+"""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.compile import Array
-from .._kernels.vectors import norms
+from .._kernels.vectors import SINGLE_EPS, norm, norms, times_each
+from .._krylov.iteration import Iterate
+from .._linear import costs
 from .._linear.map import LinearMap
 from .._result import Reason
 
-# A consistent system has ‖Aᴴr‖ ≥ ‖A‖‖r‖ / cond(A), so below condition 1e10 it cannot pass a
+# A consistent system has ‖D⁻¹Aᴴr‖ ≥ ‖r‖ / cond(A), so below condition 1e10 it cannot pass a
 # least-squares test at this ratio.
 LEAST_SQUARES_RATIO = 5e-11
 # The gradient bounds the error only through cond(A)², so a small rtol aims this much lower still,
 # down to a ratio that rounding usually allows.
 TIGHTER, TIGHTEST = 0.01, 1e-12
-# No ratio is asked for that is below this many times the precision of a product.
-ATTAINABLE = 16
+# Where a product costs less than this, the digits down to rounding are nearly free, and are taken.
+TRIFLING_PRODUCT = 12 * costs.CALL
+# Where x shows the system to be ill-conditioned, or a factor tells the misfit, the aim is a misfit
+# of about this share of the data.
+SHARP = 3e-8
+# No ratio is asked for that is below this many roundings of a product, or of the entries.
+ATTAINABLE, ENTRY_ROUNDINGS = 16, 4
 # A residual within this many times the usual rounding error may be nothing but rounding.
 NOISE = 1000
 # Near the rounding error, the truth is consulted each time the estimate falls by this factor.
 NEAR_FLOOR = 0.01
+# The gradient on unit columns is seldom more than this many times the misfit.
+GRADIENT_OF_MISFIT = 2.0
+# Against the rows that hold the residual, the gradient may be this many times larger, but not
+# beyond the second figure as a share of the residual.
+LIGHT_SLACK, LIGHT_LIMIT = 1e3, 1e-2
+# Damping beyond this many times the norm of A no longer loosens the test. The gradient at the
+# start is the same whatever the damping, so it would otherwise pass there.
+OVERWHELMING = 100.0
 
 
-class Rule(NamedTuple):
-    """``‖r‖ ≤ tolerance + slope·‖x‖``, or else ``‖Aᴴr‖ ≤ max(ratio·‖A‖·‖r‖, leeway·tolerance)``."""
-
-    tolerances: list[float]
-    """One for each right-hand side."""
-    ratio: float
-    slope: float = 0.0
-    leeway: float = 0.0
-    data_eps: float = 0.0
-    """The precision of ``A`` and ``b``, if it is less than double."""
-    as_scipy: bool = False
-    """Take `ratio` as it is, with the Frobenius norm, as `lsqr` does."""
-
-
-@dataclass(slots=True)
-class Point:
-    """An iterate, its recomputed residual, and norms for each right-hand side."""
-
-    x: Array
-    r: Array
+class Tolerances(NamedTuple):
     residuals: list[float]
-    gradients: list[float] | None = None
-    lengths: list[float] | None = None
+    """On ``‖r‖``, for each right-hand side."""
+    misfits: list[float]
+    """On ``‖A(x - x*)‖``, for each right-hand side. A negative one is never met."""
+    rtol: float
+    leeway: float = 0.0
+    """A gradient below this many times the tolerance on ``‖r‖`` passes too."""
+    is_single: bool = False
+    """Whether ``A`` and ``b`` came in single precision."""
 
 
-class Judge:
-    """Measures iterates of ``A x = b`` and holds them against a rule."""
+class StoppingTest:
+    """Measures iterates of ``A x = b``. Each right-hand side of a panel is a *lane*.
 
-    def __init__(self, system: LinearMap, b: Array, b_norms: list[float], rule: Rule) -> None:
-        self._system, self._b, self._b_norms, self.rule = system, b, b_norms, rule
-        self._norm = system.frobenius if rule.as_scipy else system.least_norm
-        ratio = rule.ratio
-        if not rule.as_scipy:
-            ratio = min(ratio, max(TIGHTER * ratio, TIGHTEST), LEAST_SQUARES_RATIO)
-        self._ratio = max(ratio, ATTAINABLE * system.eps)
-        self._relented = rule.as_scipy
-        self._origin: Array | None = None
-        self._original_b = b
-        self._original_noise: list[float] = []
+    The lengths of the columns cost a pass, and most consistent systems never need them. Until
+    they do, every column is taken to have the typical length.
+    """
 
-    def at_zero(self, x: Array) -> Point:
-        return Point(x, self._b, self._b_norms, None, [0.0] * len(self._b_norms))
+    carries = False
+    """Whether new residuals are updated from old ones. See `start_carrying`."""
 
-    def measure(self, x: Array) -> Point:
-        r = self._system.residual(self._b, x)
-        return Point(x, r, self._system.data_norms(r))
+    def __init__(
+        self, A: LinearMap, b: Array, b_norms: list[float], x0: Array | None, tolerances: Tolerances
+    ) -> None:
+        self._A, self._b, self._b_norms, self.tolerances = A, b, b_norms, tolerances
+        self._typical = min(A.least_norm, OVERWHELMING * A.undamped_norm) or 1.0
+        self._lengths: Array | None = None
+        self._scales: Array | None = None
+        # Each column adds its own rounding to the gradient.
+        crowding = math.sqrt(max(A.shape[1] / max(A.all_rows, 1), 1.0))
+        self._attainable = ATTAINABLE * A.eps * crowding
+        self._exact = max(LEAST_SQUARES_RATIO, self._attainable)
+        self._promised = max(self._exact, ENTRY_ROUNDINGS * A.entry_eps * crowding)
+        rtol = tolerances.rtol
+        self._aim = min(rtol, max(TIGHTER * rtol, TIGHTEST), LEAST_SQUARES_RATIO)
+        if A.cost < TRIFLING_PRODUCT:
+            self._aim = 0.0
+        self.has_start = x0 is not None
+        if x0 is None:
+            self.start = Iterate(A, np.zeros((A.shape[1], *b.shape[1:]), b.dtype), b, b_norms)
+        else:
+            self.start = self.measure(x0)
 
-    def gradients(self, point: Point) -> list[float]:
-        if point.gradients is None:
-            point.gradients = norms(self._system.adjoint_times(point.r))
-        return point.gradients
+    @property
+    def is_imprecise(self) -> bool:
+        """Whether going on past the promise may mean solving for the rounding of the entries."""
+        return self._promised > self._exact
 
-    def verdict(self, point: Point, lane: int, margin: float, thorough: bool) -> Reason | None:
-        """Only a `thorough` verdict pays for the gradient."""
-        residual = point.residuals[lane]
-        if residual <= margin * self._tolerance(point, lane) and residual < math.inf:
-            return Reason.CONVERGED
-        if not thorough:
-            return None
-        if not self.gradients(point)[lane] <= margin * self._slack(point, lane) < math.inf:
-            return None
-        certain = self.rule.as_scipy or not self.is_noise(point, lane)
-        return Reason.LEAST_SQUARES if certain and residual < math.inf else None
+    def measure(self, x: Array) -> Iterate:
+        return Iterate(self._A, x, self._A.residual(self._b, x))
 
-    def residual_shortfall(self, point: Point, lane: int) -> float:
-        """The factor by which the residual should fall before the next verdict."""
-        residual = point.residuals[lane] or math.inf
-        near = min(self._floor(point, lane) / residual, NEAR_FLOOR)
-        return max(self._tolerance(point, lane) / residual, near)
+    def step(self, start: Iterate, dx: Array) -> Iterate:
+        with np.errstate(all="ignore"):
+            x = start.x + dx
+        if not self.carries:
+            return self.measure(x)
+        following = Iterate(self._A, x, self._A.residual(start.r, dx))
+        following.is_carried = True
+        return following
 
-    def gradient_shortfall(self, point: Point, lane: int, gradient: float) -> float:
-        """The same for the gradient."""
-        gradient = gradient or math.inf
-        near = min(self._system.least_norm * self._floor(point, lane) / gradient, NEAR_FLOOR)
-        return max(self._slack(point, lane) / gradient, near)
+    def start_carrying(self, iterate: Iterate, lanes: list[int]) -> bool:
+        """Go on with ``r - A dx``, if the rounding of ``b - A x`` is all that the gradient shows.
 
-    def is_noise(self, point: Point, lane: int) -> bool:
-        """Whether rounding alone could account for the residual."""
-        return point.residuals[lane] <= self._noise(point, lane)
-
-    def better(self, new: Point, old: Point, factor: float = 1.0) -> Point:
-        """`new` where its residual is within `factor` of the old one, and `old` elsewhere."""
-        keep = []
-        for lane, residual in enumerate(old.residuals):
-            # Near a least-squares solution the residual is flat, and the later iterate is nearer.
-            tie = 0.0 if self.is_noise(old, lane) else ATTAINABLE * self._floor(old, lane)
-            keep.append(new.residuals[lane] <= factor * (residual + tie))
-        if all(keep) or not any(keep):
-            return new if keep[0] else old
-        x, r = np.where(keep, new.x, old.x), np.where(keep, new.r, old.r)
-        return Point(x, r, np.where(keep, new.residuals, old.residuals).tolist())
-
-    def relent(self) -> None:
-        """Once rounding has stopped progress, ask for no more than the promise needs."""
-        if not self._relented:
-            self._relented = True
-            self._ratio = max(self._ratio, LEAST_SQUARES_RATIO)
-            if (norm := self._system.estimate_norm()) < math.inf:
-                self._norm = norm
-
-    def rebase(self, point: Point, lanes: list[int]) -> Point | None:
-        """Go on with ``A dx = r``, if the rounding of ``b - A x`` is all that the gradient shows.
-
-        The rounding of ``r - A dx`` is far smaller, so that problem can pass the test. Its answer
-        solves the original for a ``b`` that differs by rounding. This is done at most once.
+        Its rounding is far smaller, so it can pass the test. It is the residual of the same ``x``
+        for a ``b`` that differs by rounding, and `certify` checks that.
         """
-        if self._origin is not None or self.rule.as_scipy:
-            return None
-        if not any(
-            self.gradients(point)[lane] <= NOISE * self._norm * self._floor(point, lane)
+        if self.carries:
+            return False
+        self.measure_columns()
+        self.carries = any(
+            self.gradients(iterate)[lane] <= NOISE * self.floor(iterate, lane)
+            and not self.is_noise(iterate, lane)
             for lane in lanes
-            if not self.is_noise(point, lane)
-        ):
-            return None
-        self._original_noise = [self._noise(point, lane) for lane in range(len(point.residuals))]
-        self._origin, self._b, self._b_norms = point.x, point.r, point.residuals
-        return self.at_zero(np.zeros_like(point.x))
+        )
+        return self.carries
 
-    def restore(self, x: Array) -> Array:
-        """An iterate as one of the original problem."""
-        return x if self._origin is None else self._origin + x
+    def recomputed(self, iterate: Iterate) -> Iterate:
+        return (
+            iterate.noted("true", lambda: self.measure(iterate.x))
+            if iterate.is_carried
+            else iterate
+        )
 
-    def conclude(self, x: Array, reasons: list[Reason], residuals: list[float]) -> None:
-        """Correct the outcome for the restored `x`, in place, if the problem was rebased."""
-        if self._origin is not None:
-            residuals[:] = self._system.data_norms(self._system.residual(self._original_b, x))
-            for lane, tolerance in enumerate(self.rule.tolerances):
-                if reasons[lane] is Reason.CONVERGED and not residuals[lane] <= tolerance:
-                    reasons[lane] = Reason.STAGNATED
+    def measure_columns(self) -> None:
+        if self._lengths is None:
+            columns, cap = self._A.columns, OVERWHELMING * self._A.undamped_norm
+            self._lengths, self._scales = columns.lengths, columns.scales
+            if columns.longest > cap:
+                self._scales = np.where(columns.lengths > cap, 1 / cap, columns.scales)
 
-    def _length(self, point: Point, lane: int) -> float:
-        if point.lengths is None:
-            point.lengths = norms(point.x)
-        return point.lengths[lane]
+    def gradients(self, iterate: Iterate) -> list[float]:
+        """``‖D⁻¹Aᴴr‖`` for each lane."""
+        if self._scales is None:
+            return [size / self._typical for size in self._raw_gradients(iterate)]
+        return iterate.noted("unit", lambda: norms(times_each(self._scales, iterate.gradient)))
 
-    def _tolerance(self, point: Point, lane: int) -> float:
-        tolerance, slope = self.rule.tolerances[lane], self.rule.slope
-        return tolerance + slope * self._length(point, lane) if slope else tolerance
-
-    def _slack(self, point: Point, lane: int) -> float:
-        """The largest gradient that passes."""
-        by_ratio = self._ratio * self._norm * point.residuals[lane]
-        return max(by_ratio, self.rule.leeway * self.rule.tolerances[lane])
-
-    def _floor(self, point: Point, lane: int) -> float:
+    def floor(self, iterate: Iterate, lane: int) -> float:
         """The usual rounding error in the residual."""
-        norm = self._system.least_norm if self.rule.as_scipy else self._norm
-        return self._system.eps * (self._b_norms[lane] + norm * self._length(point, lane))
+        return self._A.eps * (self._b_norms[lane] + self._sizes(iterate)[lane])
 
-    def _noise(self, point: Point, lane: int) -> float:
-        if self._original_noise:
-            return self._original_noise[lane]
-        eps = self._system.eps
+    def is_noise(self, iterate: Iterate, lane: int) -> bool:
+        """Whether rounding alone could account for the residual."""
+        eps, residual = self._A.eps, iterate.residuals[lane]
         # An imprecise operator's `eps` is measured, so it needs no allowance for long sums.
-        allowance = NOISE if eps < LEAST_SQUARES_RATIO else ATTAINABLE
-        return max(allowance, self.rule.data_eps / eps) * self._floor(point, lane)
+        allowance: float = NOISE if eps < LEAST_SQUARES_RATIO else ATTAINABLE
+        allowance = max(allowance, self.tolerances.is_single * SINGLE_EPS / eps)
+        if not residual <= allowance * self.floor(iterate, lane):
+            return False
+        return residual <= allowance * eps * (self._b_norms[lane] + self._light_size(iterate, lane))
+
+    def is_trusted(self, iterate: Iterate, lane: int, eps: float | None = None) -> bool:
+        """Whether ``x`` is small enough for ``A x`` to keep a third of its digits."""
+        bound = (eps or self._A.eps) ** (-2 / 3)
+        bound *= max(self._b_norms[lane], self._sizes(self.start)[lane])
+        return self._sizes(iterate)[lane] <= bound or self._light_size(iterate, lane) <= bound
+
+    def is_made_of_rounding(self, new: Iterate, old: Iterate, lane: int) -> bool:
+        """Whether the step between them is one that ``A`` hardly sees above its rounding."""
+        if not self.is_imprecise:
+            return False
+        image = self._A.data_norms(new.r - old.r)[lane]
+        size = norms(times_each(self._lengths, new.x - old.x))[lane]
+        return image < ENTRY_ROUNDINGS * self._promised * size
+
+    def refutes(self, new: Iterate, old: Iterate, lane: int) -> bool:
+        """Whether the new residual is so much smaller that the old one was not the least."""
+        gain = (1 - SHARP**1.5) * old.residuals[lane] - new.residuals[lane]
+        return gain > 0 and gain > ATTAINABLE * (self.floor(new, lane) + self.floor(old, lane))
+
+    def better(self, new: Iterate, old: Iterate, factor: float = 1.0) -> Iterate:
+        """`new` where its residual is within `factor` of the old one, and `old` elsewhere."""
+        keep = [self._is_better(new, old, lane, factor) for lane in range(len(old.residuals))]
+        return merged(new, old, keep)
+
+    def residual_shortfall(self, iterate: Iterate, lane: int) -> float:
+        """The factor by which the residual should fall before the next verdict."""
+        residual, tolerances = iterate.residuals[lane] or math.inf, self.tolerances
+        near = min(self.floor(iterate, lane) / residual, NEAR_FLOOR)
+        return max(tolerances.residuals[lane] / residual, tolerances.misfits[lane] / residual, near)
+
+    def gradient_shortfall(self, iterate: Iterate, lane: int, promise: bool) -> float:
+        """The same for the gradient, to keep the `promise` or else to reach the aim."""
+        gradient, residual = self.gradients(iterate)[lane] or math.inf, iterate.residuals[lane]
+        shortfall = self._shortfall(iterate, lane, self._ratio(iterate, lane, promise) * residual)
+        if not promise and iterate.doubts and iterate.doubts[lane]:
+            sharp = SHARP * residual + ATTAINABLE * self.floor(iterate, lane)
+            shortfall = min(shortfall, sharp / iterate.doubts[lane])
+        if self.tolerances.leeway:
+            raw = self._raw_gradients(iterate)[lane] or math.inf
+            shortfall = max(
+                shortfall, self.tolerances.leeway * self.tolerances.residuals[lane] / raw
+            )
+        if self.carries:
+            return shortfall
+        return max(shortfall, min(self.floor(iterate, lane) / gradient, NEAR_FLOOR))
+
+    def misfit_shortfall(self, iterate: Iterate, lane: int) -> float:
+        """The same for the misfit. Once its estimate passes, the gradient must agree."""
+        tolerance = self.tolerances.misfits[lane]
+        if tolerance <= 0 or iterate.misfits is None:
+            return 0.0
+        if not iterate.misfits[lane] <= tolerance:
+            return tolerance / iterate.misfits[lane]
+        self.measure_columns()
+        agreement = self._shortfall(iterate, lane, GRADIENT_OF_MISFIT * tolerance)
+        return min(tolerance / (iterate.misfits[lane] or tolerance), agreement)
+
+    def is_sound(self, iterate: Iterate, lane: int) -> bool:
+        """Whether a small gradient there means something."""
+        slack = self._exact * iterate.residuals[lane]
+        is_exact = not self.is_imprecise or self.gradients(iterate)[lane] <= slack
+        if not self.is_trusted(iterate, lane, self._A.eps if is_exact else self._A.precision):
+            return False
+        if iterate.is_carried:
+            drift = self._A.data_norms(self.recomputed(iterate).r - iterate.r)[lane]
+            if not drift <= NOISE * self.floor(iterate, lane):
+                return False
+        return not self.is_noise(iterate, lane)
+
+    def _ratio(self, iterate: Iterate, lane: int, promise: bool) -> float:
+        if promise:
+            return self._promised
+        size = self._sizes(iterate)[lane]
+        sharp = SHARP * self._b_norms[lane] / size if size and self._b_norms[lane] else math.inf
+        return max(min(self._aim, sharp), self._attainable)
+
+    def _shortfall(self, iterate: Iterate, lane: int, slack: float) -> float:
+        """`slack` over the gradient, or over that of the light rows if that is worse."""
+        if not (gradient := self.gradients(iterate)[lane]):
+            return math.inf
+        if not gradient <= slack or self._scales is None:
+            return slack / gradient if gradient < math.inf else 0.0
+        residual, g = iterate.residuals[lane], _lane(iterate.gradient, lane)
+        allowed = max(slack, min(LIGHT_SLACK * slack, LIGHT_LIMIT * residual))
+        allowed = max(allowed, LIGHT_SLACK * min(self._promised, LEAST_SQUARES_RATIO) * residual)
+        # No row is lighter than a column's lightest entry, and that bound usually settles it.
+        light = norm(g * self._A.columns.light_scales)
+        if light > allowed:
+            scales = self._light_scales(iterate, lane)
+            light = norm(g * scales)
+            if iterate.doubts:  # A factor sees through heavy rows, as far as its shift allows.
+                heaviness = float(np.max(scales * self._A.columns.lengths))
+                light = min(light, iterate.doubts[lane] * max(iterate.blur * heaviness, 1.0))
+        return min(slack / gradient, allowed / light if light else math.inf)
+
+    def _light_scales(self, iterate: Iterate, lane: int) -> Array:
+        """The reciprocal lengths of the columns, with each row weighted by its residual."""
+
+        def work_out() -> Array:
+            A, r = self._A, abs(_lane(iterate.r, lane))
+            weights = r * (math.sqrt(A.all_rows) / (iterate.residuals[lane] or 1.0))
+            with np.errstate(all="ignore"):
+                scales = A.column_squares(weights) ** -0.5
+            return np.fmin(np.maximum(scales, A.columns.scales), A.columns.light_scales)
+
+        return iterate.noted(("light", lane), work_out)
+
+    def _light_size(self, iterate: Iterate, lane: int) -> float:
+        self.measure_columns()
+        scales = self._light_scales(iterate, lane)
+        return norm(_lane(iterate.x, lane) / np.where(scales > 0, scales, np.inf))
+
+    def _sizes(self, iterate: Iterate) -> list[float]:
+        """``‖D x‖`` for each lane, which is about the norm of ``|A| |x|``."""
+        if self._lengths is None:
+            return iterate.noted("length", lambda: [self._typical * v for v in norms(iterate.x)])
+        return iterate.noted("size", lambda: norms(times_each(self._lengths, iterate.x)))
+
+    def _raw_gradients(self, iterate: Iterate) -> list[float]:
+        return iterate.noted("raw", lambda: norms(iterate.gradient))
+
+    def _is_better(self, new: Iterate, old: Iterate, lane: int, factor: float) -> bool:
+        residual, before = new.residuals[lane], factor * old.residuals[lane]
+        if residual <= before / 2:
+            return True
+        # Near a least-squares solution the residual is flat, and the later iterate is nearer,
+        # unless it has grown so far that its own rounding outweighs what it gained.
+        floor = self.floor(old, lane)
+        tie = floor if before <= NOISE * floor else ATTAINABLE * floor
+        return residual + self.floor(new, lane) <= before + factor * (tie + floor)
+
+
+def certify(
+    test: StoppingTest, iterate: Iterate, lane: int, margin: float = 1.0, thorough: bool = True
+) -> Reason | None:
+    """Why the iterate is an answer in this lane, or None if that is not proven.
+
+    A `margin` below 1 makes the tolerances that much stricter. Only a `thorough` verdict pays for
+    the gradient.
+    """
+    residual, tolerances = iterate.residuals[lane], test.tolerances
+    if not residual < math.inf:
+        return None
+    if residual <= margin * max(tolerances.residuals[lane], tolerances.misfits[lane]):
+        residual = test.recomputed(iterate).residuals[lane]
+        if residual <= margin * tolerances.residuals[lane]:
+            return Reason.CONVERGED
+        if residual <= margin * tolerances.misfits[lane]:  # The misfit is never the larger.
+            return Reason.LEAST_SQUARES
+    if not thorough:
+        return None
+
+    def passes() -> bool:
+        shortfall = test.gradient_shortfall(iterate, lane, promise=True)
+        return margin * max(shortfall, test.misfit_shortfall(iterate, lane)) >= 1.0
+
+    if passes():
+        test.measure_columns()
+        if passes() and test.is_sound(iterate, lane):
+            return Reason.LEAST_SQUARES
+    return None
+
+
+def merged(new: Iterate, old: Iterate, keep: list[bool]) -> Iterate:
+    """The lanes of `new` that are to be kept, and the others of `old`."""
+    if all(keep) or not any(keep):
+        return new if keep[0] else old
+    x, r = np.where(keep, new.x, old.x), np.where(keep, new.r, old.r)
+    both = Iterate(new.A, x, r, np.where(keep, new.residuals, old.residuals).tolist())
+    both.is_carried = new.is_carried or old.is_carried
+    if new.misfits or old.misfits:
+        both.misfits = np.where(keep, new.misfits or math.inf, old.misfits or math.inf).tolist()
+    return both
+
+
+def _lane(values: Array, lane: int) -> Array:
+    return values if values.ndim == 1 else values[:, lane].copy()

@@ -8,19 +8,22 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._checks.arguments import as_numbers, check_columns, double_type, exponent_of, scaled, widened
 from .._kernels.compile import Array
-from .._kernels.vectors import norm
+from .._kernels.vectors import norm, times_each
+from .._krylov.preconditioners.sweeps.candidates import row_sweep
 from .._krylov.preconditioners.sweeps.sweep import Sweep
-from .._linear import damping
-from .._linear.read import MatrixFree
+from .._krylov.preconditioners.workspace import USUAL_S
+from .._linear.matrix import Matrix
 from .setup import Setup
 
 Map = Callable[[Array], Array]
+# The public call that makes a preconditioner, and its arguments. That is what it pickles as.
+Recipe = tuple[Callable[..., LinearOperator], tuple[Any, ...]]
 
 
-def smooth(problem: Setup, x: Any, b: Any, sweeps: int) -> None:
+def smooth(setup: Setup, x: Any, b: Any, sweeps: int) -> None:
     """Forward row sweeps on ``A x = b``, in place."""
-    _require_plain(problem)
-    shape = m, n = problem.A.shape
+    _require_plain(setup)
+    shape = m, n = setup.A.shape
     if not isinstance(x, np.ndarray) or x.dtype.kind not in "fc":
         raise TypeError("x must be a NumPy array of floats or complex numbers, to change in place")
     if not x.flags.writeable:
@@ -28,79 +31,87 @@ def smooth(problem: Setup, x: Any, b: Any, sweeps: int) -> None:
     xs, bs = check_columns(x, "x", n, shape), check_columns(b, "b", m, shape)
     if xs.shape[1:] != bs.shape[1:]:
         raise ValueError(f"x has shape {x.shape}, which does not fit b of shape {bs.shape}")
-    if x.dtype.kind != "c" and "c" in (problem.A.dtype.kind, bs.dtype.kind):
+    if x.dtype.kind != "c" and "c" in (setup.A.dtype.kind, bs.dtype.kind):
         raise TypeError("x must be complex, as A or b is")
 
     # With each right-hand side in a contiguous row, a single one needs no copy.
-    rows, dtype = _row_sweep(problem), double_type(x.dtype.kind == "c")
+    rows, dtype = _RowSweeps(setup), double_type(x.dtype.kind == "c")
     work = _finite(widened(xs.T, dtype), "x")
     targets = _finite(widened(bs.T, dtype, copy=np.may_share_memory(bs, x)), "b")
-    if rows.shape[1] > n:
-        work = _padded(work, rows.shape[1])
-    for column, target in zip(
-        *np.atleast_2d(work, scaled(targets, -problem.exponent)), strict=True
-    ):
+    for column, target in zip(*np.atleast_2d(work, targets), strict=True):
+        y, g = rows.lifted(column), scaled(rows.weighted(target), -setup.exponent)
         for _ in range(sweeps):
-            rows.relax(column, target)
+            rows.sweep.relax(y, g)
+        if y is not column:
+            column[:] = rows.lowered(y)
     if not np.may_share_memory(work, x):
-        xs[...] = work[..., :n].T
+        xs[...] = work.T
 
 
-def approximate_inverse(problem: Setup, sweeps: int) -> LinearOperator:
+def approximate_inverse(setup: Setup, sweeps: int, recipe: Recipe) -> LinearOperator:
     """Symmetric row sweeps on ``A x = b`` from zero."""
-    _require_plain(problem)
-    rows, (m, n) = _row_sweep(problem), problem.A.shape
+    _require_plain(setup)
+    rows, (m, n) = _RowSweeps(setup), setup.A.shape
 
     def apply(b: Array) -> Array:
-        x = np.zeros(rows.shape[1], b.dtype)
+        y, g = np.zeros(rows.sweep.shape[1], b.dtype), rows.weighted(b)
         for turn in range(2 * sweeps):
-            rows.relax(x, b, reverse=turn % 2 == 1)
-        return scaled(x[:n], -problem.exponent)
+            rows.sweep.relax(y, g, reverse=turn % 2 == 1)
+        return scaled(rows.lowered(y), -setup.exponent)
 
     def adjoint(c: Array) -> Array:
-        y, r = np.zeros(m, c.dtype), _padded(c, rows.shape[1])
+        y, r = np.zeros(m, c.dtype), _padded(rows.lowered(c), rows.sweep.shape[1])
         for turn in range(2 * sweeps):
-            rows.relax_adjoint(y, r, reverse=turn % 2 == 0)
-        return scaled(y, -problem.exponent)
+            rows.sweep.relax_adjoint(y, r, reverse=turn % 2 == 0)
+        return scaled(rows.weighted(y), -setup.exponent)
 
-    return _Preconditioner(problem, (n, m), apply, adjoint)
+    return _Preconditioner(setup, (n, m), apply, adjoint, recipe)
 
 
-def approximate_normal_inverse(problem: Setup, sweeps: int) -> LinearOperator:
-    """Block SSOR on ``(AᴴA + damp²I) x = c`` from zero, by sweeps over the columns."""
-    _require_plain(problem)
-    n = problem.A.shape[1]
+def approximate_normal_inverse(setup: Setup, sweeps: int, recipe: Recipe) -> LinearOperator:
+    """Block SSOR on ``(AᴴW A + D²) x = c`` from zero, by sweeps over the columns."""
+    _require_plain(setup)
+    workspace, n = setup.workspace, setup.A.shape[1]
+
+    def augment() -> Matrix:
+        A = setup.A.stored().whole
+        assert A is not None
+        return A if setup.damp is None else A.with_rows(setup.damp)
+
+    A = workspace.once("normal matrix", augment)
 
     def build() -> Sweep:
-        B = problem.entries.adjoint()
-        B = damping.beside(B, problem.damp) if problem.damp else B
-        return Sweep(B, problem.schemes.s, problem.sampling, problem.seed)
+        return Sweep(A, workspace.s or USUAL_S, workspace.sampling, workspace.seed, Matrix.adjoint)
 
-    columns = problem.schemes.once("normal", build)
+    columns = workspace.once("normal", build)
     # No sweep reaches a zero column. Any positive value there keeps the operator definite.
     unswept = np.setdiff1d(np.arange(n), columns.blocks.order)
-    filler = n / problem.A.frobenius**2 if problem.A.frobenius else 1.0
+    filler = n / setup.A.frobenius**2 if setup.A.frobenius else 1.0
 
     def apply(c: Array) -> Array:
         # With B = Aᴴ, row sweeps on B z = c are SSOR on B Bᴴ x = c, where z = Bᴴ x.
         x, defect = np.zeros(n, c.dtype), c
         for turn in range(sweeps):
             if turn:
-                A = problem.entries
-                defect = c - A.adjoint_times(A.times(x)) - problem.damp**2 * x
-            x += columns.weights(columns.weigh(defect))
+                defect = c - A.adjoint_times(A.times(x))
+            x += columns.whiten_adjoint(columns.whiten(defect))
         x[unswept] = filler * c[unswept]
-        return scaled(x, -2 * problem.exponent)
+        return scaled(x, -2 * setup.exponent)
 
-    return _Preconditioner(problem, (n, n), apply, apply)
+    return _Preconditioner(setup, (n, n), apply, apply, recipe)
 
 
 class _Preconditioner(LinearOperator):
-    def __init__(self, problem: Setup, shape: tuple[int, int], apply: Map, adjoint: Map) -> None:
-        is_complex = problem.A.dtype.kind == "c"
+    def __init__(
+        self, setup: Setup, shape: tuple[int, int], apply: Map, adjoint: Map, recipe: Recipe
+    ) -> None:
+        is_complex = setup.A.dtype.kind == "c"
         single = np.complex64 if is_complex else np.float32
-        super().__init__(single if problem.single else double_type(is_complex), shape)
-        self._maps = apply, adjoint
+        super().__init__(single if setup.checked.single else double_type(is_complex), shape)
+        self._maps, self._recipe = (apply, adjoint), recipe
+
+    def __reduce__(self) -> Recipe:
+        return self._recipe
 
     def _matvec(self, x: Array) -> Array:
         return self._map(self._maps[0], x)
@@ -127,16 +138,28 @@ class _Preconditioner(LinearOperator):
         return out
 
 
-def _row_sweep(problem: Setup) -> Sweep:
-    schemes = problem.schemes
-    if problem.damp and not problem.is_beside:
-        s, sampling, seed = schemes.s, problem.sampling, problem.seed
-        return schemes.once("smoother", lambda: Sweep(problem.rows, s, sampling, seed))
-    return schemes.sweep()
+class _RowSweeps:
+    """The sweep over the rows of the consistent form, and the way to and from its unknowns."""
+
+    def __init__(self, setup: Setup) -> None:
+        workspace = setup.by_rows
+        self.sweep, self._weighting, self._n = row_sweep(workspace), setup.weighting, setup.shape[1]
+        self._units = getattr(workspace.transform, "units", None)
+
+    def weighted(self, b: Array) -> Array:
+        return self._weighting.problem(b, None)[0]
+
+    def lifted(self, x: Array) -> Array:
+        if self.sweep.shape[1] == self._n:
+            return x
+        return _padded(x if self._units is None else x / self._units, self.sweep.shape[1])
+
+    def lowered(self, y: Array) -> Array:
+        return times_each(self._units, y[: self._n])
 
 
-def _require_plain(problem: Setup) -> None:
-    if isinstance(problem.A, MatrixFree) and problem.A.operator.real_linear:
+def _require_plain(setup: Setup) -> None:
+    if setup.operator and setup.operator.real_linear:
         raise ValueError(
             "A is linear over the reals only, so it has no smoother or preconditioner. "
             "Write it as a real operator on stacked real and imaginary parts."

@@ -10,27 +10,25 @@ import numpy as np
 from .._checks.arguments import (
     as_generator,
     check_columns,
-    check_count,
-    check_momentum,
-    check_nonnegative,
     double_type,
     is_single,
     widened,
 )
+from .._checks.choices import Options
 from .._kernels.compile import Array
 from .._kernels.lanes import LANES
 from .._kernels.vectors import norms
-from .._linear.read import MatrixFree
-from .._linear.team import advance_side_by_side, threads
+from .._linear.team import threads
 from .._result import Reason, Result
 from .progress import Progress
 from .setup import Setup
-from .task import Options, Task, is_ordinary
+from .side_by_side import advance_side_by_side
+from .task import Task, is_ordinary
 
 # Fewer right-hand sides than this are quicker one by one than in a panel.
 FEWEST_LANES = 3
-# The cost of a pass from which tasks get a thread each. Below it they would queue for the GIL.
-THREAD_WORK = 50_000
+# The cost of a product from which tasks get a thread each. Below it they would queue for the GIL.
+THREAD_WORK = 25_000
 
 _ALONE = nullcontext()
 _BY_GRAVITY = list(Reason)
@@ -42,45 +40,37 @@ _DTYPES: dict[tuple[bool, bool], np.dtype] = {
 }
 
 
-def check_options(beta: Any, omega: Any, rtol: Any, atol: Any, maxiter: Any) -> Options:
-    return Options(
-        *check_momentum(beta, omega),
-        check_nonnegative(rtol, "rtol"),
-        check_nonnegative(atol, "atol"),
-        None if maxiter is None else check_count(maxiter, "maxiter"),
-    )
-
-
 class Session:
     """Checks ``b`` and ``x0``, and then does passes as it is told to."""
 
-    def __init__(self, problem: Setup, b: Any, x0: Any, options: Options, rng: Any) -> None:
-        self._problem, A = problem, problem.A
-        self._operator = operator = A.operator if isinstance(A, MatrixFree) else None
-        shape = operator.user_shape if operator else A.shape
+    def __init__(self, setup: Setup, b: Any, x0: Any, options: Options, rng: Any) -> None:
+        self._setup, self._operator = setup, setup.operator
+        A, operator, shape = setup.A, setup.operator, setup.shape
+        if options.beta is not None:
+            setup.choices.require_papers_method(options.beta)
         b = check_columns(b, "b", shape[0], shape)
-        single = problem.single and options.matrix_tolerance is None and is_single(b.dtype)
+        single = setup.checked.single and is_single(b.dtype)
         if x0 is not None:
             x0 = _check_start(x0, b, shape)
         if operator:
             b, x0 = operator.pack_data(b), None if x0 is None else operator.pack_model(x0)
         is_complex = "c" in (A.dtype.kind, b.dtype.kind, x0 is not None and x0.dtype.kind)
         self._dtype, double = _DTYPES[is_complex, single], double_type(is_complex)
-        b = widened(b, double)
         x0 = None if x0 is None else widened(x0, double, copy=True)
+        b, x0 = setup.weighting.problem(widened(b, double), x0)
 
         generator = None
         if options.beta is not None:
-            generator = as_generator(problem.seed if rng is None else rng)
+            generator = as_generator(setup.seed if rng is None else rng)
         elif rng is not None and not (type(rng) is int and rng >= 0):
-            as_generator(rng)  # The accelerated mode draws nothing here, but a mistake should show.
+            as_generator(rng)  # LSQR draws nothing here, but a mistake should show.
         self._columns = k = None if b.ndim == 1 else b.shape[1]
-        self._schemes = problem.schemes
-        if problem.workers > 1 and generator is None:
-            self._schemes = problem.schemes_for(1 if k is None else -(-k // LANES))
+        self._workspace = setup.workspace
+        if generator is None:
+            self._workspace = setup.workspace_for(1 if k is None else -(-k // LANES))
         with self._threads():
             if k is None:
-                self.tasks = [Task(problem, self._schemes, b, x0, self._dtype, options, generator)]
+                self.tasks = [Task(setup, self._workspace, b, x0, self._dtype, options, generator)]
             else:
                 self.tasks = self._split(b, x0, options, generator)
 
@@ -99,7 +89,7 @@ class Session:
 
     def advance(self, passes: int) -> None:
         """Do this many more passes, or fewer if the solve ends."""
-        workers = self._problem.workers
+        workers = self._setup.choices.workers
         if workers > 1 and self._is_worth_a_thread_each():
             advance_side_by_side([task.iteration for task in self.tasks], passes, workers)
             return
@@ -162,27 +152,28 @@ class Session:
         )
 
     def _threads(self) -> AbstractContextManager[None]:
-        shares = self._schemes.parts > 1 and self._problem.workers > 1
-        return threads(self._problem.workers) if shares else _ALONE
+        workers = self._setup.choices.workers
+        return threads(workers) if self._workspace.A.shares > 1 and workers > 1 else _ALONE
 
     def _is_worth_a_thread_each(self) -> bool:
-        # The caller's operator may not be safe to share among threads.
-        if len(self.tasks) < 2 or self._schemes.parts > 1 or self._operator:
+        # The caller's operators may not be safe to share among threads.
+        workspace = self._workspace
+        if len(self.tasks) < 2 or workspace.A.shares > 1 or self._operator or workspace.M:
             return False
-        return self._schemes.simultaneous.cost >= THREAD_WORK
+        return workspace.A.cost >= THREAD_WORK
 
     def _split(
         self, b: Array, x0: Array | None, options: Options, generator: np.random.Generator | None
     ) -> list[Task]:
-        problem, k = self._problem, b.shape[1]
+        setup, k = self._setup, b.shape[1]
         tasks = []
         for first in range(0, k, LANES):
             # An operator would take the lanes one by one anyway.
             if generator is None and not self._operator and k - first >= FEWEST_LANES:
                 panel, starts = _panel(b, first), None if x0 is None else _panel(x0, first)
-                if _share_a_scale(problem, panel, starts):
+                if _share_a_scale(setup, panel, starts):
                     tasks.append(
-                        Task(problem, self._schemes, panel, starts, self._dtype, options, None)
+                        Task(setup, self._workspace, panel, starts, self._dtype, options, None)
                     )
                     continue
             for column in range(first, min(first + LANES, k)):
@@ -190,8 +181,8 @@ class Session:
                 stream = generator and np.random.default_rng(generator.integers(2**63))
                 tasks.append(
                     Task(
-                        problem,
-                        self._schemes,
+                        setup,
+                        self._workspace,
                         b[:, column].copy(),
                         start,
                         self._dtype,
@@ -207,7 +198,7 @@ class Session:
         elif parts:
             x = np.ascontiguousarray(np.column_stack(parts)[:, : self._columns])
         else:
-            x = np.empty((self._problem.A.shape[1], 0), self._dtype)
+            x = np.empty((self._setup.A.shape[1], 0), self._dtype)
         return self._operator.unpack_model(x) if self._operator else x
 
 
@@ -230,7 +221,7 @@ def _panel(columns: Array, first: int) -> Array:
     return panel
 
 
-def _share_a_scale(problem: Setup, b: Array, x0: Array | None) -> bool:
-    if x0 is not None and (problem.exponent or not all(map(is_ordinary, norms(x0)))):
+def _share_a_scale(setup: Setup, b: Array, x0: Array | None) -> bool:
+    if x0 is not None and (setup.exponent or not all(map(is_ordinary, norms(x0)))):
         return False
-    return all(map(is_ordinary, problem.A.data_norms(b)))
+    return all(map(is_ordinary, setup.A.data_norms(b)))

@@ -1,150 +1,191 @@
 """Everything about a solve that does not depend on the right-hand side."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._adaptive.candidates import Schemes
-from .._adaptive.policy import Cheapest, Route, SweepsOnly
-from .._adaptive.threaded import SplitSchemes, useful_parts
-from .._adaptive.trial_solve import rehearse
-from .._checks.arguments import (
-    SAFE_EXPONENT,
-    check_block_size,
-    check_nonnegative,
-    check_sampling,
-    check_workers,
-    draw_seed,
-    scaled_number,
-)
+from .._adaptive.policy import Cheapest, Experience, Policy
+from .._adaptive.trial_solve import find_opening
+from .._checks.arguments import SAFE_EXPONENT, draw_seed, scaled
+from .._checks.choices import Choices
+from .._checks.limits import format_bytes, memory_limit
 from .._kaczmarz.sampling import Sampler, choose_sampler, rank_at_least
-from .._linear import damping
+from .._kernels.compile import Array
+from .._krylov.preconditioners.cholesky import find_plan, share_analyses
+from .._krylov.preconditioners.supplied import read_preconditioner
+from .._krylov.preconditioners.workspace import USUAL_S, Workspace
 from .._linear.map import LinearMap
 from .._linear.matrix import Matrix
-from .._linear.read import Checked, MatrixFree, rescaled
+from .._linear.read import Checked, MatrixFree
+from .._linear.split import threaded
+from .._linear.transforms import AugmentedColumns, AugmentedRows, Transform, Weights
 
-# Rows in a block when the caller does not say: the paper's choice.
-USUAL_S = 2
-# Damping goes beside a wide matrix only above this share of its norm. Below it, the system would
-# be too ill-conditioned to pass for consistent.
-BESIDE_FROM = 1e-5
-# Row sweeps give far better early iterates than column sweeps, so with an explicit s it goes beside
-# a tall matrix too, from the share at which that system is well-conditioned.
-SWEPT_BESIDE_FROM = 0.1
-# Damping above this share of the norm makes the columns safely independent.
-INDEPENDENT_FROM = 1e-2
+# Damping augments the columns of a wide matrix only above this share of its norm. Below it, the
+# system would be too ill-conditioned to pass for consistent.
+COLUMNS_FROM = 1e-5
+# Row sweeps give far better early iterates than column sweeps, so for them it augments the columns
+# of a tall matrix too, from the share at which that system is well-conditioned.
+SWEPT_COLUMNS_FROM = 0.1
+# The largest ratio of two entries of damp that is left to a change of units.
+WIDEST_DAMPING = 1e3
 
 
 class Setup:
-    """The matrix, checked and scaled, with its options and whatever set-up has been built.
+    """The matrix with its choices, and whatever has been built for them.
 
-    `horizon` is the number of solves over which a set-up should pay for itself. Without
-    `any_form`, damping always goes below the matrix, where SciPy has it.
+    `solves` is the number of solves over which a set-up should pay for itself.
     """
 
-    def __init__(
-        self,
-        checked: Checked,
-        s: Any,
-        damp: Any,
-        sampling: Any,
-        rng: Any,
-        workers: Any,
-        horizon: int,
-        any_form: bool = True,
-    ) -> None:
-        self.s, self.sampling = check_block_size(s), check_sampling(sampling)
-        self.workers, self.seed, self._horizon = check_workers(workers), draw_seed(rng), horizon
-        self.A, self.exponent, self.single = checked
-        self.damp = check_nonnegative(damp, "damp")
-        self.is_beside = False
-        system = self._damped(any_form) if self.damp else self.A
-        self.schemes = Schemes(system, self.s or USUAL_S, self.sampling, self.seed)
-        if self.damp and not self.is_beside:
-            self.schemes.damp = self.damp
-            self.schemes.independent = self.damp >= INDEPENDENT_FROM * self.A.least_norm
-        if self.s is not None:
-            self._require_rank(self.s)
+    def __init__(self, checked: Checked, choices: Choices, rng: Any, solves: int) -> None:
+        self.checked, self.seed, self.experience = checked, draw_seed(rng), Experience(solves)
+        A = checked.matrix
+        self.operator = operator = A.operator if isinstance(A, MatrixFree) else None
+        self.shape = operator.user_shape if operator else A.shape
+        """As the caller sees it."""
+        self.choices = choices = choices.checked(self.shape)
+        self.method = "kaczmarz" if choices.s is not None else choices.method
 
-    def schemes_for(self, tasks: int) -> Schemes:
+        self.weighting, damp = Transform(A), choices.damp
+        if choices.weights is not None:
+            self.weighting = Weights(A, _spread(choices.weights, A.shape[0]))
+        damp = _spread(np.atleast_1d(damp), A.shape[1]) if np.any(damp) and A.shape[1] else None
+        self.A, self.exponent = _normalised(self.weighting.A, checked.exponent, damp)
+        """The weighted matrix is ``A * 2**exponent``."""
+        self.damp = None if damp is None else scaled(damp, -self.exponent)
+        if self.damp is not None and not self.damp.any():
+            self.damp = None
+
+        transform = self._damping()
+        M = None if choices.M is None else read_preconditioner(choices.M, self.shape, A)
+        self.workspace = Workspace(
+            transform.A, transform, choices.s, choices.sampling, self.seed, choices.workers, M
+        )
+        self.workspace.needs_entries = self.method in ("kaczmarz", "cholesky")
+        if choices.s is not None:
+            self._require_rank(choices.s)
+        if self.method == "cholesky":
+            self._require_factor()
+
+    def inherit(self, earlier: "Setup") -> None:
+        """Take over what an earlier set-up has learnt, if its matrix has the same pattern."""
+        if share_analyses(earlier.workspace, self.workspace):
+            self.experience.opening = earlier.experience.opening
+
+    def workspace_for(self, tasks: int) -> Workspace:
         """Workers share the rows, unless there are tasks enough to give each its own."""
-        if tasks >= self.workers or not isinstance(self.schemes.system, Matrix):
-            return self.schemes
-        return self._by_rows
+        return self.workspace if tasks >= self.choices.workers else self._threaded
 
     @cached_property
-    def _by_rows(self) -> Schemes:
-        parts = useful_parts(self.schemes.simultaneous.cost, self.workers)
-        return SplitSchemes(self.schemes, parts) if parts > 1 else self.schemes
+    def _threaded(self) -> Workspace:
+        return replace(self.workspace, A=threaded(self.workspace.A, self.choices.workers))
 
-    def route(self, schemes: Schemes) -> Route:
-        """A fresh route through the schemes, for one solve."""
-        horizon = self._horizon
-        if self.s is not None:
-            return SweepsOnly(schemes)
-        if horizon == 1:
-            return Cheapest(schemes, horizon, schemes.simultaneous)
-        opening = schemes.once(("opening", schemes.parts), lambda: rehearse(schemes, horizon))
-        return Cheapest(schemes, horizon, opening)
+    def policy(self, workspace: Workspace) -> Policy:
+        """A fresh one, for one vector or panel."""
+        least_norm, experience = self.choices.least_norm, self.experience
+        if self.method != "auto" or workspace.M is not None:
+            return Policy(workspace, self.method, least_norm)
+        if experience.solves > 1 and experience.opening is None:
+            experience.opening = workspace.once(
+                "opening", lambda: find_opening(self._threaded, least_norm, experience.solves)
+            )
+        return Cheapest(workspace, least_norm, experience)
 
     @property
-    def entries(self) -> Matrix:
-        """``A`` as a matrix."""
-        A = self.A
-        return A if isinstance(A, Matrix) else self.schemes.once("entries", lambda: A.entries)
+    def by_rows(self) -> Workspace:
+        """The consistent form of the problem, on which the paper's method and the smoother work."""
+        workspace, damp = self.workspace, self.damp
+        if damp is None or workspace.transform.is_consistent:
+            return workspace
+        if not damp.all():
+            raise ValueError(
+                "damp has zero entries, which the paper's method, sample and row sweeps cannot "
+                "take. Make all its entries positive, or solve with beta=None."
+            )
+
+        def build() -> Workspace:
+            transform = AugmentedColumns(self.A.stored(), damp)
+            return replace(workspace, A=transform.A, transform=transform, built={})
+
+        return workspace.once("by rows", build)
 
     @property
     def rows(self) -> Matrix:
-        """The matrix whose rows the paper's method and the smoother project on."""
-        if self.is_beside or not self.damp:
-            return self.schemes.matrix
-        return self.schemes.once("rows", lambda: damping.beside(self.entries, self.damp))
+        """The matrix of `by_rows`."""
+        return self.by_rows.entries()
 
     @property
     def sampler(self) -> Sampler:
         def build() -> Sampler:
-            rows, s = self.rows, self.s or USUAL_S
-            if self.s is None and not rank_at_least(rows, s):
+            rows, s = self.rows, self.choices.s or USUAL_S
+            if not rank_at_least(rows, s):
+                if self.choices.s is not None:
+                    raise _above_rank(s, " in the units given")
                 s = 1
-            elif self.damp and not rank_at_least(rows, s):
-                raise _above_rank(s)
-            return choose_sampler(rows, s, self.sampling, np.random.default_rng([self.seed, 1]))
+            rng = np.random.default_rng([self.seed, 1])
+            return choose_sampler(rows, s, self.choices.sampling, rng)
 
-        return self.schemes.once("sampler", build)
+        return self.workspace.once("sampler", build)
 
-    def _damped(self, any_form: bool) -> LinearMap:
-        """Bring `damp` to the scale of the matrix, and choose where it goes."""
-        if (excess := math.frexp(self.damp)[1] - self.exponent) > SAFE_EXPONENT or (
-            not self.A.frobenius
-        ):
-            self.exponent += excess
-            if isinstance(self.A, Matrix):
-                self.A = rescaled(self.A, excess)
-            else:
-                self.A = MatrixFree(self.A.source, self.A.operator, self.exponent)
-        A = self.A
-        self.damp = damp = scaled_number(self.damp, -self.exponent)
-        if not damp:
-            return A
-        if any_form and isinstance(A, Matrix) and self._goes_beside(*A.shape):
-            self.is_beside = True
-            return damping.beside(A, damp)
-        return damping.below(A, damp)
-
-    def _goes_beside(self, m: int, n: int) -> bool:
-        least = BESIDE_FROM if m <= n else math.inf if self.s is None else SWEPT_BESIDE_FROM
-        return self.damp >= least * self.A.least_norm
+    def _damping(self) -> Transform:
+        A, damp = self.A, self.damp
+        if damp is None:
+            return Transform(A)
+        least = math.inf
+        if self.method in ("auto", "kaczmarz", "cholesky") and self.choices.M is None:
+            least = COLUMNS_FROM if A.all_rows <= A.shape[1] else least
+            least = min(least, SWEPT_COLUMNS_FROM) if self.method == "kaczmarz" else least
+        is_even = damp.max() <= WIDEST_DAMPING * damp.min()
+        if is_even and not A.extraction_cost and damp.min() >= least * A.least_norm:
+            return AugmentedColumns(A, damp)
+        return AugmentedRows(A, damp)
 
     def _require_rank(self, s: int) -> None:
-        # Damping makes the rows independent.
-        if s > self.A.shape[0] or not (self.damp or rank_at_least(self.schemes.matrix, s)):
+        """Damping makes the rows independent. Over ranks, only the shape can be checked."""
+        m, n = self.A.all_rows, self.A.shape[1]
+        if s > (min(m, n) if self.damp is None else m):
             raise _above_rank(s)
+        if self.damp is None and not self.A.team.is_distributed:
+            A = self.workspace.entries()
+            if not (rank_at_least(A, s) or rank_at_least(A.scaled(columns=A.columns.scales), s)):
+                raise _above_rank(s)
+
+    def _require_factor(self) -> None:
+        workspace, advice = self.workspace, 'Use method="auto", "scaled" or "kaczmarz"'
+        if workspace.A.team.is_distributed:
+            raise ValueError(f'method="cholesky" needs all the rows on one rank. {advice}.')
+        m, n = workspace.shape
+        is_wide = m <= n and workspace.transform.is_consistent is not False
+        if workspace.entries().frobenius and not any(
+            find_plan(workspace, side, math.inf)
+            for side in (("rows", "columns") if is_wide else ("columns",))
+        ):
+            raise ValueError(
+                f'method="cholesky" cannot be afforded: the factor would pass the memory limit of '
+                f"{format_bytes(memory_limit())}. {advice}, or raise RBKVS_MEMORY_LIMIT (in bytes)."
+            )
 
 
-def _above_rank(s: int) -> ValueError:
+def _spread(values: Array, length: int) -> Array:
+    """One value for all, or one for both the real and the imaginary part where they are apart."""
+    return values if len(values) == length else np.tile(values, length // len(values))
+
+
+def _normalised(A: LinearMap, exponent: int, damp: Array | None) -> tuple[LinearMap, int]:
+    """Scale by a power of two if weights or damping have left the safe range of sizes."""
+    excess = math.frexp(A.frobenius)[1]
+    if damp is not None:
+        of_damp = math.frexp(damp.max())[1] - exponent
+        excess = max(excess, of_damp) if A.frobenius else of_damp
+    if abs(excess) <= SAFE_EXPONENT + 1:
+        return A, exponent
+    return A.scaled(exponent=excess), exponent + excess
+
+
+def _above_rank(s: int, where: str = "") -> ValueError:
     return ValueError(
-        f"s={s} is above the rank of A, so no block of {s} rows has a volume. "
+        f"s={s} is above the rank of A{where}, so no block of {s} rows has a volume. "
         "Choose a smaller s, or s=None."
     )

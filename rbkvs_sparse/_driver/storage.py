@@ -1,58 +1,58 @@
 """The pickled state of a `Factorization`: plain data, from which the set-up is built again.
 
-Format 1 is a dict. Every later release must go on reading it.
+Format 2 is a dict. Every later release must go on reading it, and format 1.
 
 ========  ====================================================================================
-format    1
+format    2
 matrix    A dense array; a tuple ``(data, indices, indptr, shape)`` of CSR; or a matrix-free
           operator, as the caller gave it
 single    Whether the caller's matrix was in single precision. The entries are doubles
-options   A dict of ``s``, ``damp``, ``sampling`` and ``workers``
+options   A dict of ``s``, ``damp`` (a number or an array), ``sampling``, ``workers``,
+          ``method``, ``least_norm``, ``weights``, and ``M`` as the caller gave it
 seed      An integer
 ========  ====================================================================================
+
+Format 1 has only the first four options, and its ``damp`` is a number.
 """
 
 from typing import Any
 
 from scipy import sparse
 
-from .._checks.arguments import scaled_number
-from .._linear.read import MatrixFree, read_matrix, rescaled
+from .._checks.choices import Choices
+from .._linear.matrix import Matrix
+from .._linear.read import MatrixFree, in_single_precision, read_matrix
 from .setup import Setup
 
-FORMAT = 1
+FORMAT = 2
 
 
-def to_state(problem: Setup) -> dict[str, Any]:
-    if isinstance(problem.A, MatrixFree):
-        matrix = problem.A.source
+def to_state(setup: Setup) -> dict[str, Any]:
+    A, exponent, single = setup.checked
+    if isinstance(A, MatrixFree):
+        matrix = A.source
     else:
-        matrix = rescaled(problem.A, -problem.exponent).to_scipy()
+        assert isinstance(A, Matrix)
+        matrix = A.scaled(exponent=-exponent).to_scipy()
         if sparse.issparse(matrix):
-            matrix = matrix.data, matrix.indices, matrix.indptr, problem.A.shape
-    damp = scaled_number(problem.damp, problem.exponent)
-    options = {
-        "s": problem.s,
-        "damp": damp,
-        "sampling": problem.sampling,
-        "workers": problem.workers,
-    }
+            matrix = matrix.data, matrix.indices, matrix.indptr, A.shape
+    options = setup.choices._asdict()
     return {
         "format": FORMAT,
         "matrix": matrix,
-        "single": problem.single,
+        "single": single,
         "options": options,
-        "seed": problem.seed,
+        "seed": setup.seed,
     }
 
 
-def from_state(state: dict[str, Any], horizon: int) -> Setup:
+def from_state(state: dict[str, Any], solves: int) -> Setup:
     require_format(state, "Factorization", FORMAT)
     matrix = state["matrix"]
     if type(matrix) is tuple:
         matrix = sparse.csr_array(matrix[:3], shape=matrix[3])
-    checked = read_matrix(matrix, copy=False)._replace(single=state["single"])
-    return Setup(checked, **state["options"], rng=state["seed"], horizon=horizon)
+    checked = in_single_precision(read_matrix(matrix, copy=False), state["single"])
+    return Setup(checked, Choices(**state["options"]), state["seed"], solves)
 
 
 def require_format(state: dict[str, Any], kind: str, latest: int) -> None:

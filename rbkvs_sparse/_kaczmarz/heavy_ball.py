@@ -5,11 +5,11 @@ done. So it makes no difference how the passes are split among calls.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from .._kernels.compile import Array
-from .._kernels.vectors import norm
 from .._krylov.iteration import Iteration
 from .._linear.matrix import Matrix
 from .._result import Reason
@@ -47,9 +47,15 @@ TALL = 4
 # Scaling this many entries of a vector costs as much as journaling one nonzero.
 JOURNAL_COST = 8
 
+# Gives the reason why an iterate is an answer, if it is one, and its recomputed residual norm.
+Certify = Callable[[Array], tuple[Reason | None, float]]
+
 
 class HeavyBall(Iteration):
-    """Fresh blocks from a sampler, with step ``omega`` and momentum ``beta``. Overwrites ``x``."""
+    """Fresh blocks from a sampler, with step ``omega`` and momentum ``beta``. Overwrites ``x``.
+
+    It asks `certify` whenever its own residual norm is within `tolerance`, and at the end.
+    """
 
     def __init__(
         self,
@@ -61,6 +67,7 @@ class HeavyBall(Iteration):
         beta: float,
         omega: float,
         tolerance: float,
+        certify: Certify,
         maxiter: int | None,
         rng: np.random.Generator,
     ) -> None:
@@ -74,10 +81,11 @@ class HeavyBall(Iteration):
             maxiter = min(max(int(DEFAULT_WORK / (matrix.nnz + 1)), FEWEST_PASSES), MOST_PASSES)
         self._maxiter = maxiter
 
-        self._norm = self._measure() if self._x.any() else norm(b)
+        self._certify = certify
+        verdict, self._norm = certify(x)
         self._history = np.array([self._norm])
-        if self._norm <= tolerance:
-            self.reason = Reason.CONVERGED
+        if verdict:
+            self.reason = verdict
         elif not matrix.frobenius:
             self.reason = Reason.INCONSISTENT
         elif not maxiter:
@@ -136,8 +144,8 @@ class HeavyBall(Iteration):
         if self.reason is None:
             self._end(reason)
 
-    def residual_norm(self) -> float:
-        return self._norm
+    def residual_norms(self) -> list[float]:
+        return [self._norm]
 
     def _draw_batch(self) -> None:
         self._batch = min(max(self.steps // 4, SMALLEST_BATCH), self._largest_batch)
@@ -168,8 +176,8 @@ class HeavyBall(Iteration):
 
     def _judge_pass(self) -> None:
         latest = self._history[self.passes]
-        if latest <= self._tolerance and self._measure() <= self._tolerance:
-            self._end(Reason.CONVERGED)
+        if latest <= self._tolerance and (verdict := self._certify(self.solution())[0]):
+            self._end(verdict)
         elif not latest < self._ceiling:
             self._end(Reason.DIVERGED if self._beta else Reason.BREAKDOWN, self._best)
         elif self.passes == self._review_at and (reason := self._review()):
@@ -192,22 +200,19 @@ class HeavyBall(Iteration):
             return
         lag = self._beta / (1 - self._beta) * self._scalars[SCALE]
         self._x[:] = self._short.lower(self._y - lag * self._w)
-        actual = self._measure()
-        if actual <= self._tolerance:
+        verdict, actual = self._certify(self.solution())
+        if verdict:
             self._history = np.append(self.history, actual)
             self.passes += 1
-            self._norm, self.reason = actual, Reason.CONVERGED
+            self._norm, self.reason = actual, verdict
         else:  # Allow for the estimate's bias, and then some, so that false alarms stay few.
             self._trigger = estimate * self._tolerance / actual / 2
-
-    def _measure(self) -> float:
-        return norm(self._b - self._matrix.times(self._x))
 
     def _end(self, reason: Reason, x: Array | None = None) -> None:
         if x is not None:
             self._x[:] = x
-        self._norm = self._history[self.passes] = self._measure()
-        self.reason = Reason.CONVERGED if self._norm <= self._tolerance else reason
+        verdict, self._norm = self._certify(self.solution())
+        self._history[self.passes], self.reason = self._norm, verdict or reason
 
 
 def _describe(sampler: Sampler, beta: float, omega: float) -> str:

@@ -15,10 +15,13 @@ def uniform(state: Array) -> float:
     return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
 
 
-def probe_vector(length: int, dtype: np.dtype) -> Array:
-    """A fixed vector with no structure that a matrix could share, and parts within ±1."""
+def probe_vector(length: int, dtype: np.dtype, state: Array | None = None) -> Array:
+    """A fixed vector with no structure that a matrix could share, and parts within ±1.
+
+    Calls that share a `state` give a sequence of such vectors.
+    """
     out = np.empty(length, dtype)
-    _fill(out.view(np.float64), np.zeros(1, np.uint64))
+    _fill(out.view(np.float64), np.zeros(1, np.uint64) if state is None else state)
     return out
 
 

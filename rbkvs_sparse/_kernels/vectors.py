@@ -8,6 +8,7 @@ from .compile import Array, vector_kernel
 from .lanes import abs2, get, put, zero
 
 EPS = float(np.finfo(np.float64).eps)
+SINGLE_EPS = float(np.finfo(np.float32).eps)
 # A sum of squares below this may have lost terms to underflow.
 SMALLEST_SUM = 1e-280
 
@@ -35,6 +36,14 @@ def norms(x: Array) -> list[float]:
         math.sqrt(total) if SMALLEST_SUM < total < math.inf else norm(x[:, lane].copy())
         for lane, total in enumerate(totals[0].tolist())
     ]
+
+
+def times_each(factors: Array | None, x: Array) -> Array:
+    """``diag(factors) @ x`` for a vector or panel; `x` itself if there are no factors."""
+    if factors is None:
+        return x
+    with np.errstate(all="ignore"):  # What is not finite is reported by whoever measures it.
+        return factors * x if x.ndim == 1 else factors[:, None] * x
 
 
 @vector_kernel

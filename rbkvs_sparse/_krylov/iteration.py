@@ -1,12 +1,45 @@
-"""What the fronts need from an iteration, whichever method it runs."""
+"""An iterate, and what the driver needs from an iteration, whichever method it runs."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from .._kernels.compile import Array
+from .._linear.map import LinearMap
 from .._result import Reason
 
-# Work between two returns to Python, in nonzeros touched: Ctrl-C is noticed that often.
-INTERRUPT_WORK = 20_000_000
+Value = TypeVar("Value")
+
+
+class Iterate:
+    """A vector or panel ``x`` with its residual ``r``. Nobody may write to either."""
+
+    is_carried = False
+    """Whether ``r`` was updated from an earlier one, and not computed from ``x`` afresh."""
+    misfits: list[float] | None = None
+    """Estimates of ``‖A(x - x*)‖``, if the iteration has any."""
+    doubts: list[float] | None = None
+    """The norms of the gradient as a factor preconditions it, where that was paid for."""
+    blur = 1.0
+    """The singular value of the unit columns below which `doubts` understate the misfit."""
+
+    def __init__(
+        self, A: LinearMap, x: Array, r: Array, residuals: list[float] | None = None
+    ) -> None:
+        self.A, self.x, self.r = A, x, r
+        self.residuals = residuals or A.data_norms(r)
+        self._notes: dict[Any, Any] = {}
+
+    @property
+    def gradient(self) -> Array:
+        """``Aᴴr``."""
+        return self.noted("gradient", lambda: self.A.adjoint_times(self.r))
+
+    def noted(self, key: Any, work_out: Callable[[], Value]) -> Value:
+        """What `work_out` says of this iterate. It is asked once for each `key`."""
+        if key not in self._notes:
+            self._notes[key] = work_out()
+        return self._notes[key]
 
 
 class Iteration(ABC):
@@ -23,11 +56,8 @@ class Iteration(ABC):
     method: str
     history: list
     """The residual norm, or an estimate of it, at the start and after each pass."""
-
-    @property
-    def has_strayed(self) -> bool:
-        """Whether ``x - x0`` might lie outside the row space."""
-        return False
+    has_strayed = False
+    """Whether ``x - x0`` should lie in the row space, and might not."""
 
     @abstractmethod
     def advance(self, passes: int) -> None:
@@ -42,8 +72,8 @@ class Iteration(ABC):
         """End now for this reason, unless the current iterate proves to be an answer."""
 
     @abstractmethod
-    def residual_norm(self) -> float | list[float]:
-        """The recomputed residual norm of `solution`, or of each of its lanes, once ended."""
+    def residual_norms(self) -> list[float]:
+        """The recomputed residual norm of each lane of `solution`, once ended."""
 
     def reasons(self) -> list[Reason]:
         """Why each lane ended."""

@@ -1,79 +1,98 @@
-"""The best step and momentum at each pass: conjugate gradients on ``min ‖g - K y‖``.
+"""LSQR (Paige and Saunders, ACM Trans. Math. Softw. 8, 1982) on ``min ‖g - K y‖``.
 
-A scheme supplies ``K``. The recurrence is Golub and Kahan's, as in LSQR: the iterates are those
-of CGLS, but both products of a pass can share one trip through the matrix. ``u`` and ``v`` are
-stored with their lengths ``beta`` and ``alpha``, which spares a loop over each. A pass is
+A preconditioner supplies ``K``. This form runs a vector or a panel, can be paused and aimed anew,
+and never decides success. ``u`` and ``v`` are stored with their lengths ``beta`` and ``alpha``,
+which spares a loop over each. A pass is
 
-1. the scheme's part: ``u = FORWARD·K v - KEEP·u``, ``SQUARES = ‖u‖²`` and ``z = Kᴴ u``;
-2. `accelerate`.
+1. the preconditioner's part: ``u = FORWARD·K v - KEEP·u``, ``SQUARES = ‖u‖²`` and ``z = Kᴴ u``;
+2. `finish_pass`.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.compile import Array, inline, kernel, vector_kernel
 from .._kernels.lanes import abs2, get, put, zero
+from .._kernels.loops import keep_loops_plain
 
 # The rows of the table of scalars, which has a column for each right-hand side.
 (
     RESIDUAL,  # ‖g - K y‖
     RATIO,  # ‖Kᴴ(g - K y)‖ / ‖g - K y‖
-    FROBENIUS,  # From below: ‖K‖_F²,
-    INVERSE_FROBENIUS,  # ‖K⁺‖_F²,
-    SPECTRAL,  # ‖K‖₂²
-    INVERSE_SPECTRAL,  # and ‖K⁺‖₂².
+    DROP,  # ‖K dy‖ for the latest step
+    SPECTRAL,  # ‖K‖₂², from below
     RESIDUAL_GOAL,
     RATIO_GOAL,
+    DROP_GOAL,
+    _LEAST_RESIDUAL,
+    _LEAST_GRADIENT,
     _LEAST_RATIO,
+    _LEAST_SINGULAR,
     FORWARD,  # 1 / alpha, or 0 once the lane is exhausted
     KEEP,  # alpha / beta
     SQUARES,
-    W_SQUARES,
+    _W_SQUARES,  # ‖w‖², by recurrence
     STEP,
     MOMENTUM,
-    RHO,
+    _RHO,
     _RHO_BAR,
     _BETA,
     _Z_GAIN,
     _V_GAIN,
     _FIELDS,
-) = range(21)
+) = range(23)
 
 # A lane this far past its goal stops moving while it waits for the others. Going on would in the
 # end amplify rounding errors; stopping sooner would force a restart when the goal is revised.
 OVERSHOOT = 1e-3
-# So does a lane whose ratio is this small a share of ‖K‖. Were K singular, the next thing that it
-# would do is divide by a singular value made of rounding.
-LEAST_RATIO = 1e-13
 
 # The table, the same as a vector or panel, and the vectors u, v, z, w and y.
 State = tuple[Array, Array, Array, Array, Array, Array, Array]
 
 
-class Krylov:
-    """The state of one unbroken run, from ``y = 0``. It takes over ``u = g`` and ``v = Kᴴ g``.
+class Limits(NamedTuple):
+    """How far a run can go before rounding takes over. A lane that gets there is *exhausted*."""
 
-    `norm` is about ``‖K‖₂``, from below, and `eps` the precision of a product if it is poor.
+    ratio: float = 1e-13
+    """The gradient ratio, as a share of ``‖K‖``."""
+    singular: float = 1e-15
+    """A singular value, as a share of ``‖K‖``, below which no step may divide by it."""
+    residual: float = 0.0
+    """The residual, as a share of the first."""
+    gradient: float = 0.0
+    """The gradient, as a share of the first."""
+
+
+class Run:
+    """One unbroken run from ``y = 0``. It takes over ``u = g``, of these lengths, and ``v = Kᴴ g``.
+
+    `norm` is about ``‖K‖₂``, from below, if that is known.
     """
 
     def __init__(
-        self, u: Array, v: Array, lengths: list[float], norm: float = 1.0, eps: float = 0.0
+        self, u: Array, v: Array, lengths: list[float], limits: Limits, norm: float = 0.0
     ) -> None:
         self.table = table = np.zeros((_FIELDS, len(lengths)))
         scalars = table if u.ndim == 2 else table.ravel()
         scalars[RESIDUAL] = lengths if u.ndim == 2 else lengths[0]
-        z, self.w, self.y = (np.zeros(v.shape, v.dtype) for _ in range(3))
-        self.state: State = (table, scalars, u, v, z, self.w, self.y)
-        _begin(table, scalars, v, norm, max(eps, LEAST_RATIO))
+        z, w, self.y = (np.zeros(v.shape, v.dtype) for _ in range(3))
+        self.state: State = (table, scalars, u, v, z, w, self.y)
+        _normalise(table, scalars, v)
+        self.open(limits, norm)
+
+    def open(self, limits: Limits, norm: float) -> None:
+        """Take ``alpha²`` from SQUARES, and prepare the first pass."""
+        _open(self.table, norm, *limits)
 
     def estimates(self) -> list[list[float]]:
-        """The residual norms and the gradient ratios, in the scheme's own weighting."""
+        """The residual norms and the gradient ratios of the preconditioned problem."""
         return self.table[: RATIO + 1].tolist()
 
-    def aim(self, lane: int, residual: float, ratio: float) -> None:
-        self.table[RESIDUAL_GOAL, lane] = residual
-        self.table[RATIO_GOAL, lane] = ratio
+    def aim(self, lane: int, residual: float, ratio: float, drop: float = 0.0) -> None:
+        """Have the run pause when any of these estimates is that small."""
+        self.table[RESIDUAL_GOAL : DROP_GOAL + 1, lane] = residual, ratio, drop
 
     def halt(self, lane: int) -> None:
         self.table[[FORWARD, KEEP, MOMENTUM], lane] = 0.0
@@ -82,13 +101,23 @@ class Krylov:
         return not self.table[FORWARD, lane]
 
 
+def new_log(passes: int, like: Array) -> Array:
+    """Room for RESIDUAL and DROP after each pass, in alternate entries."""
+    return np.empty((2 * passes, *like.shape[1:]))
+
+
+def following(scalars: Array, v: Array, z: Array) -> Array:
+    """What `move` makes of ``v``."""
+    return scalars[_Z_GAIN] * z - scalars[_V_GAIN] * v
+
+
 @inline
 def _reciprocal(value: float) -> float:
     return 1.0 / value if 0.0 < value < math.inf else 0.0
 
 
 @vector_kernel
-def _begin(table: Array, scalars: Array, v: Array, norm: float, least_ratio: float) -> None:
+def _normalise(table: Array, scalars: Array, v: Array) -> None:
     for lane in range(table.shape[1]):
         table[_Z_GAIN, lane] = _reciprocal(table[RESIDUAL, lane])
     gain, squares = get(scalars, _Z_GAIN), zero(scalars)
@@ -96,32 +125,51 @@ def _begin(table: Array, scalars: Array, v: Array, norm: float, least_ratio: flo
         put(v, j, gain * get(v, j))
         squares += abs2(get(v, j))
     put(scalars, SQUARES, squares)
-    for lane in range(table.shape[1]):
-        table[RATIO, lane] = table[_RHO_BAR, lane] = alpha = math.sqrt(table[SQUARES, lane])
-        table[SPECTRAL, lane], table[_LEAST_RATIO, lane] = norm * norm, least_ratio
-        if least_ratio * norm < alpha < math.inf:
-            table[FORWARD, lane], table[KEEP, lane] = 1.0 / alpha, alpha * table[_Z_GAIN, lane]
 
 
 @kernel
-def accelerate(state: State, log: Array, entry: int) -> bool:
-    """Move ``y``, clear ``z`` and log the residual. Returns whether every lane is at its goal."""
+def _open(
+    table: Array, norm: float, ratio: float, singular: float, residual: float, gradient: float
+) -> None:
+    keep_loops_plain()
+    for lane in range(table.shape[1]):
+        table[RATIO, lane] = table[_RHO_BAR, lane] = alpha = math.sqrt(table[SQUARES, lane])
+        table[SPECTRAL, lane], table[DROP, lane] = norm * norm, math.inf
+        table[_LEAST_RATIO, lane], table[_LEAST_SINGULAR, lane] = ratio, singular
+        table[_LEAST_RESIDUAL, lane] = residual * table[RESIDUAL, lane]
+        table[_LEAST_GRADIENT, lane] = gradient * table[RESIDUAL, lane] * alpha
+        moving = ratio * norm < alpha < math.inf
+        table[FORWARD, lane] = 1.0 / alpha if moving else 0.0
+        table[KEEP, lane] = alpha * table[_Z_GAIN, lane] if moving else 0.0
+
+
+@kernel
+def finish_pass(state: State, log: Array, entry: int) -> bool:
+    """Move ``y``, clear ``z`` and write the log. Returns whether every lane is at its goal."""
     table, scalars, _, v, z, w, y = state
     choose_step(table)
     move(scalars, v, z, w, y)
     arrived = choose_momentum(table)
-    put(log, entry, get(scalars, RESIDUAL))
+    put(log, 2 * entry, get(scalars, RESIDUAL))
+    put(log, 2 * entry + 1, get(scalars, DROP))
     return arrived
 
 
 @kernel
 def choose_step(table: Array) -> None:
+    keep_loops_plain()
     for lane in range(table.shape[1]):
         table[_BETA, lane] = beta = math.sqrt(table[SQUARES, lane])
         rho_bar = table[_RHO_BAR, lane]
-        table[RHO, lane] = rho = math.sqrt(rho_bar * rho_bar + beta * beta)
-        moving = table[FORWARD, lane] > 0.0
-        table[STEP, lane] = (rho_bar / rho) * (table[RESIDUAL, lane] / rho) if moving else 0.0
+        table[_RHO, lane] = rho = math.sqrt(rho_bar * rho_bar + beta * beta)
+        table[SPECTRAL, lane] = max(table[SPECTRAL, lane], rho * rho)
+        # The step is along w / rho, whose length is a lower bound on ‖K⁺‖.
+        table[_W_SQUARES, lane] = 1.0 + table[MOMENTUM, lane] ** 2 * table[_W_SQUARES, lane]
+        least = table[_LEAST_SINGULAR, lane] ** 2 * table[SPECTRAL, lane]
+        if rho * rho <= least * table[_W_SQUARES, lane]:
+            table[FORWARD, lane] = table[KEEP, lane] = table[MOMENTUM, lane] = 0.0
+        drop = (rho_bar / rho) * table[RESIDUAL, lane] if table[FORWARD, lane] > 0.0 else 0.0
+        table[DROP, lane], table[STEP, lane] = abs(drop), drop / rho if drop else 0.0
         table[_Z_GAIN, lane] = _reciprocal(beta)
         table[_V_GAIN, lane] = beta * table[FORWARD, lane]
 
@@ -131,7 +179,7 @@ def move(scalars: Array, v: Array, z: Array, w: Array, y: Array) -> None:
     """All the work on the vectors, in one loop. Leaves ``‖v‖²`` in SQUARES."""
     forward, momentum, step = get(scalars, FORWARD), get(scalars, MOMENTUM), get(scalars, STEP)
     z_gain, v_gain = get(scalars, _Z_GAIN), get(scalars, _V_GAIN)
-    v_squares = w_squares = zero(scalars)
+    v_squares = zero(scalars)
     for j in range(len(v)):
         direction = forward * get(v, j) - momentum * get(w, j)
         following = z_gain * get(z, j) - v_gain * get(v, j)
@@ -139,14 +187,13 @@ def move(scalars: Array, v: Array, z: Array, w: Array, y: Array) -> None:
         put(y, j, get(y, j) + step * direction)
         put(v, j, following)
         put(z, j, zero(z))
-        w_squares += abs2(direction)
         v_squares += abs2(following)
     put(scalars, SQUARES, v_squares)
-    put(scalars, W_SQUARES, w_squares)
 
 
 @kernel
 def choose_momentum(table: Array) -> bool:
+    keep_loops_plain()
     arrived = True
     for lane in range(table.shape[1]):
         if table[FORWARD, lane] > 0.0:
@@ -157,21 +204,21 @@ def choose_momentum(table: Array) -> bool:
 @inline
 def _rotate(table: Array, lane: int) -> bool:
     """The plane rotation that updates the QR factors of the bidiagonal matrix."""
-    alpha, rho = math.sqrt(table[SQUARES, lane]), table[RHO, lane]
+    alpha, rho = math.sqrt(table[SQUARES, lane]), table[_RHO, lane]
     cosine, sine = table[_RHO_BAR, lane] / rho, table[_BETA, lane] / rho
     table[_RHO_BAR, lane] = -cosine * alpha
-    inverse = table[W_SQUARES, lane] / (rho * rho)
-    table[FROBENIUS, lane] += rho * rho + (sine * alpha) ** 2
-    table[INVERSE_FROBENIUS, lane] += inverse
-    table[SPECTRAL, lane] = max(table[SPECTRAL, lane], rho * rho)
-    table[INVERSE_SPECTRAL, lane] = max(table[INVERSE_SPECTRAL, lane], inverse)
     table[RESIDUAL, lane] = residual = sine * table[RESIDUAL, lane]
     table[RATIO, lane] = ratio = abs(cosine) * alpha
     residual_goal, ratio_goal = table[RESIDUAL_GOAL, lane], table[RATIO_GOAL, lane]
     least = table[_LEAST_RATIO, lane] * math.sqrt(table[SPECTRAL, lane])
     least = max(least, OVERSHOOT * ratio_goal)
-    moving = residual > OVERSHOOT * residual_goal and least < ratio < math.inf
+    moving = (
+        residual > max(OVERSHOOT * residual_goal, table[_LEAST_RESIDUAL, lane])
+        and least < ratio < math.inf
+        and residual * ratio > table[_LEAST_GRADIENT, lane]
+    )
     table[FORWARD, lane] = 1.0 / alpha if moving else 0.0
     table[KEEP, lane] = alpha * table[_Z_GAIN, lane] if moving else 0.0
     table[MOMENTUM, lane] = sine * alpha / rho if moving else 0.0
-    return not moving or residual <= residual_goal or ratio <= ratio_goal
+    is_short = table[DROP, lane] < table[DROP_GOAL, lane]
+    return not moving or residual <= residual_goal or ratio <= ratio_goal or is_short

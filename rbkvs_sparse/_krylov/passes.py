@@ -1,4 +1,4 @@
-"""Accelerated passes over a split matrix.
+"""Passes of LSQR over a split matrix.
 
 First every worker takes its rows and adds to ``z``. Then every worker takes a range of columns,
 completes the sum there, and moves.
@@ -10,33 +10,10 @@ import numpy as np
 
 from .._kernels.compile import Array, vector_kernel
 from .._kernels.lanes import get, put, zero
-from .._linear.matrix import Matrix
 from .._linear.split import Split
 from .._linear.team import Team, ranges
-from . import lsqr as krylov
-from .lsqr import RESIDUAL, SQUARES, W_SQUARES, State
-from .preconditioners.base import blend
-from .preconditioners.identity import Simultaneous, couple_rows, should_fuse
-
-
-class SplitSimultaneous(Simultaneous):
-    system: Split
-
-    def run(self, state: State, log: Array) -> tuple[int, bool]:
-        parts, u, v = self.system.parts, state[2], state[3]
-
-        def couple(k: int, scalars: Array, z: Array) -> None:
-            A, rows, _ = parts[k]
-            if isinstance(A, Matrix):
-                couple_rows(A.rows, should_fuse(A, v), scalars, u[rows], v, z)
-            else:
-                blend(scalars, A.times(v), u[rows])
-                z[:] = A.adjoint_times(u[rows])
-
-        return run_adding(self.system, couple, state, log)
-
-    def correction(self, y: Array) -> Array:
-        return self.system.team.whole(y)
+from . import lsqr
+from .lsqr import DROP, RESIDUAL, SQUARES, State
 
 
 def run_adding(
@@ -65,7 +42,7 @@ def run_adding(
         # On a banded matrix, nearly all of range k is in the z of part k already.
         share = shares[k]
         total = z if team.is_distributed else gather(share, zs[k])
-        krylov.move(scalars, v[share], total[share], w[share], y[share])
+        lsqr.move(scalars, v[share], total[share], w[share], y[share])
 
     return run_passes(team, len(workers), couple_all, move, state, log)
 
@@ -78,7 +55,7 @@ def run_passes(
     state: State,
     log: Array,
 ) -> tuple[int, bool]:
-    """`Scheme.run` for `count` workers, who each leave their sums in a copy of the scalars.
+    """`Preconditioner.advance` for `count` workers, who each leave their sums in a copy of the scalars.
 
     No process moves more than its share of ``y``. So each number that steers the solve is computed
     once, and rounding errors cannot grow apart and send two processes down different branches.
@@ -87,18 +64,18 @@ def run_passes(
     own = np.empty((count, *scalars.shape))
     team.agree(table)
     done, arrived = 0, False
-    while done < len(log) and not arrived:
+    while 2 * done < len(log) and not arrived:
         own[:] = scalars
         couple(own)
         scalars[[SQUARES]] = team.total(own[:, [SQUARES]].sum(axis=0))
         team.total_share(z)
-        krylov.choose_step(table)
+        lsqr.choose_step(table)
         own[:] = scalars
         team.map(lambda k: move(k, own[k]), range(count))
-        scalars[[SQUARES, W_SQUARES]] = team.total(own[:, [SQUARES, W_SQUARES]].sum(axis=0))
+        scalars[[SQUARES]] = team.total(own[:, [SQUARES]].sum(axis=0))
         team.spread(v)
-        arrived = krylov.choose_momentum(table)
-        log[done] = scalars[RESIDUAL]
+        arrived = lsqr.choose_momentum(table)
+        log[2 * done], log[2 * done + 1] = scalars[RESIDUAL], scalars[DROP]
         done += 1
     return done, arrived
 

@@ -1,28 +1,53 @@
-"""What the iterations need from ``A``, whether it is stored, matrix-free or split among workers."""
+"""What the solver needs from ``A``, whether it is stored, matrix-free or split among workers.
+
+The base class does everything by products alone, as an operator must. A stored matrix and a split
+one override what they can do better.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._checks.arguments import scaled, scaled_number
 from .._kernels.compile import Array
 from .._kernels.splitmix import probe_vector
-from .._kernels.vectors import EPS, norm, norms
+from .._kernels.vectors import EPS, norms, times_each
+from . import costs
+from .columns import Columns
+from .team import Team
 
-# Steps of the power method: a tighter bound on the norm for more products.
-POWER_STEPS = 4
+if TYPE_CHECKING:
+    from .matrix import Matrix
+
+# Random products from which the lengths of an operator's columns are estimated, to about a fifth.
+LENGTH_PROBES = 12
+# An operator is extracted unasked only if its probes hold this many entries at most, zeros too.
+EXTRACTED_ENTRIES = 2**24
 
 
 class LinearMap(ABC):
     """A linear map in double precision. Vectors and panels must be complex if it is."""
 
     shape: tuple[int, int]
+    """Of the rows that this process holds."""
     dtype: np.dtype
     frobenius: float
     """The Frobenius norm, or an estimate where the entries are not known."""
     eps = EPS
     """The relative precision of a product."""
+    entry_eps = EPS
+    """The relative precision of the entries, if they were rounded before they came here."""
+    undamped_norm = math.inf
+    """If the map ends in damping rows, the Frobenius norm of the others."""
+    team = Team()
+    """Who works on it."""
+    shares = 1
+    """Threads and ranks that share a product."""
+    whole: "Matrix | None" = None
+    """All the entries, if this process has them."""
 
     @abstractmethod
     def times(self, x: Array) -> Array:
@@ -42,22 +67,87 @@ class LinearMap(ABC):
         """The norms of vectors like ``b``, which may be spread over several processes."""
         return norms(y)
 
+    @property
+    def all_rows(self) -> int:
+        """The rows of all processes."""
+        return self.shape[0]
+
+    @property
+    def precision(self) -> float:
+        """The relative size of a singular value that may be nothing but rounding."""
+        return max(self.eps, self.entry_eps)
+
     @cached_property
     def least_norm(self) -> float:
         """A lower bound on the 2-norm that costs nothing."""
-        return self.frobenius / math.sqrt(max(min(self.shape), 1))
+        return self.frobenius / math.sqrt(max(min(self.all_rows, self.shape[1]), 1))
 
-    def estimate_norm(self) -> float:
-        """A tighter lower bound, from the power method."""
-        x = probe_vector(self.shape[1], self.dtype)
-        bound = self.least_norm
-        for _ in range(POWER_STEPS):
-            if not 0.0 < (length := norm(x)) < math.inf:
-                break
-            y = self.times(x / length)
-            bound = max(bound, *self.data_norms(y))
-            x = self.adjoint_times(y)
-        return bound
+    @cached_property
+    def cost(self) -> float:
+        """Of one product."""
+        return 10 * costs.CALL + costs.OPERATOR_ENTRY * sum(self.shape)
+
+    @property
+    def extraction_products(self) -> int:
+        """About how many products `stored` takes."""
+        return 0
+
+    @property
+    def extraction_cost(self) -> float:
+        """The price of `stored`, or infinity if it should be paid only when the caller asks."""
+        products = self.extraction_products
+        return products * self.cost if products * max(self.shape) <= EXTRACTED_ENTRIES else math.inf
+
+    def stored(self, products: float = math.inf) -> "LinearMap":
+        """The same map with its entries at hand. A `ValueError` says that they are too many, or
+        would take more than so many products."""
+        return self
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns(*self.measure_columns(), self.eps, self.undamped_norm)
+
+    def measure_columns(self) -> tuple[Array, Array]:
+        """The squared length of each column, and the square of its smallest nonzero entry.
+
+        Products do not show single entries, so those are taken to differ as the rows do.
+        """
+        squares, row_squares = self.column_squares(np.ones(self.shape[0])), self.row_squares()
+        heaviest = row_squares.max(initial=0.0)
+        lightest = row_squares.min(initial=heaviest, where=row_squares > self.eps**2 * heaviest)
+        return squares, squares * (lightest / heaviest if heaviest else 1.0)
+
+    def row_squares(self) -> Array:
+        """The squared lengths of the rows, or estimates of them."""
+        return Adjoint(self).column_squares(np.ones(self.shape[1]))
+
+    def column_squares(self, weights: Array) -> Array:
+        """The squared lengths of the columns of ``diag(weights) A``, or estimates of them."""
+        m, squares = self.shape[0], np.zeros(self.shape[1])
+        is_exact, stream = m <= LENGTH_PROBES, np.zeros(1, np.uint64)
+        for k in range(min(m, LENGTH_PROBES)):
+            # The probe's entries are uniform within ±1, and so have a variance of a third.
+            probe = np.arange(m) == k if is_exact else probe_vector(m, np.dtype(float), stream)
+            squares += abs(self.adjoint_times((weights * probe).astype(self.dtype))) ** 2
+        return squares if is_exact else squares * (3 / LENGTH_PROBES)
+
+    def scaled(
+        self, rows: Array | None = None, columns: Array | None = None, exponent: int = 0
+    ) -> "LinearMap":
+        """``diag(rows) A diag(columns) / 2**exponent``."""
+        return _Scaled(self, rows, columns, exponent)
+
+    def with_rows(self, diagonal: Array) -> "LinearMap":
+        """``[A; diag(diagonal)]``."""
+        return _WithRows(self, diagonal)
+
+    def with_columns(self, value: float) -> "LinearMap":
+        """``[A, value·I]``."""
+        return self.stored().with_columns(value)
+
+    def keep_rows(self, count: int) -> "LinearMap":
+        """A map of the same shape that is zero after the first `count` rows of this process."""
+        return self.scaled(rows=1.0 * (np.arange(self.shape[0]) < count))
 
 
 class Adjoint(LinearMap):
@@ -72,3 +162,65 @@ class Adjoint(LinearMap):
 
     def adjoint_times(self, y: Array) -> Array:
         return self._A.times(y)
+
+
+class _Derived(LinearMap):
+    """A map whose products are those of another, with a little work on the vectors."""
+
+    def __init__(self, A: LinearMap, shape: tuple[int, int]) -> None:
+        self._A, self.shape, self.dtype = A, shape, A.dtype
+        self.eps, self.entry_eps = A.eps, A.entry_eps
+
+    @property
+    def extraction_products(self) -> int:
+        return self._A.extraction_products
+
+
+class _Scaled(_Derived):
+    def __init__(
+        self, A: LinearMap, rows: Array | None, columns: Array | None, exponent: int
+    ) -> None:
+        super().__init__(A, A.shape)
+        self._rows, self._columns, self._exponent = rows, columns, exponent
+        if rows is None and columns is None:
+            self.frobenius = scaled_number(A.frobenius, -exponent)
+            self.least_norm = scaled_number(A.least_norm, -exponent)
+        else:
+            probe = probe_vector(A.shape[1], np.dtype(float)).astype(A.dtype)
+            self.frobenius = math.sqrt(3) * norms(self.times(probe))[0]
+
+    def times(self, x: Array) -> Array:
+        y = self._A.times(times_each(self._columns, x))
+        return scaled(times_each(self._rows, y), -self._exponent)
+
+    def adjoint_times(self, y: Array) -> Array:
+        x = self._A.adjoint_times(times_each(self._rows, y))
+        return scaled(times_each(self._columns, x), -self._exponent)
+
+    def stored(self, products: float = math.inf) -> LinearMap:
+        return self._A.stored(products).scaled(self._rows, self._columns, self._exponent)
+
+
+class _WithRows(_Derived):
+    def __init__(self, A: LinearMap, diagonal: Array) -> None:
+        m, n = A.shape
+        super().__init__(A, (m + n, n))
+        self._diagonal = diagonal
+        self.frobenius = math.hypot(A.frobenius, *norms(diagonal))
+        self.least_norm = max(A.least_norm, float(diagonal.max(initial=0.0)))
+
+    def times(self, x: Array) -> Array:
+        return np.concatenate([self._A.times(x), times_each(self._diagonal, x)])
+
+    def adjoint_times(self, y: Array) -> Array:
+        m = self._A.shape[0]
+        return self._A.adjoint_times(y[:m]) + times_each(self._diagonal, y[m:])
+
+    def measure_columns(self) -> tuple[Array, Array]:
+        squares, lightest = self._A.measure_columns()
+        return squares + self._diagonal**2, np.where(squares > 0, lightest, self._diagonal**2)
+
+    def stored(self, products: float = math.inf) -> LinearMap:
+        stored = self._A.stored(products).with_rows(self._diagonal)
+        stored.undamped_norm = self.undamped_norm
+        return stored

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._checks.arguments import scaled
 from .._kernels.compile import Array, kernel
 from .._kernels.lanes import abs2, get, put, zero
+from .._kernels.loops import keep_loops_plain
 from .._kernels.rows import Rows, row_add, row_dot
 from .._kernels.vectors import norm
+from . import costs
 from .map import LinearMap
 
 # A row with a smaller squared norm counts as zero, so that no reciprocal overflows. The input
@@ -59,6 +62,10 @@ class Matrix(LinearMap):
         signed = f"i{indices.itemsize}"
         return sparse.csr_array((data, indices.view(signed), indptr.view(signed)), self.shape)
 
+    def as_array(self) -> Array:
+        """The entries as a dense array, which nobody may write to."""
+        return self.to_scipy() if self.is_dense else self.to_scipy().toarray()
+
     @property
     def nbytes(self) -> int:
         return sum(part.nbytes for part in self.rows if part is not None)
@@ -74,6 +81,16 @@ class Matrix(LinearMap):
     def frobenius(self) -> float:  # type: ignore[override]
         return norm(self.rows[2])
 
+    @property
+    def whole(self) -> "Matrix":  # type: ignore[override]
+        return self
+
+    @cached_property
+    def cost(self) -> float:
+        cost = (costs.DENSE_ENTRY if self.is_dense else costs.ENTRY) * self.nnz
+        cost += costs.ROW * self.shape[0]
+        return costs.COMPLEX * cost if self.dtype.kind == "c" else cost
+
     @cached_property
     def is_scattered(self) -> bool:
         """Whether most entries reach a cache line of ``x`` that the rows just before did not."""
@@ -82,6 +99,12 @@ class Matrix(LinearMap):
         starts = (self.nnz * k // 4 for k in (1, 2, 3))
         lines = [indices[start : start + SAMPLED_ENTRIES] // LINE_ENTRIES for start in starts]
         return 2 * sum(len(np.unique(each)) for each in lines) > sum(map(len, lines))
+
+    def has_pattern_of(self, other: "Matrix") -> bool:
+        if (self.shape, self.dtype, self.nnz) != (other.shape, other.dtype, other.nnz):
+            return False
+        pairs = zip(self.rows[:2], other.rows[:2], strict=True)
+        return all(a is b or np.array_equal(a, b) for a, b in pairs)  # type: ignore[arg-type]
 
     def adjoint(self) -> "Matrix":
         """A new matrix holding ``Aᴴ`` by rows."""
@@ -99,15 +122,68 @@ class Matrix(LinearMap):
         entries = slice(indptr[start], indptr[stop])
         columns = None if indices is None else indices[entries]
         rows = indptr[start : stop + 1] - indptr[start], columns, data[entries]
-        return Matrix(rows, (stop - start, self.shape[1]))
+        part = Matrix(rows, (stop - start, self.shape[1]))
+        if "row_norms2" in vars(self):
+            part.row_norms2 = self.row_norms2[start:stop]
+        return part
 
     def keep_rows(self, count: int) -> "Matrix":
-        """A matrix of the same shape that is zero after the first `count` rows."""
         indptr, indices, data = self.rows
         end = indptr[count]
         if indices is None:
-            return Matrix((indptr, None, np.pad(data[:end], (0, len(data) - end))), self.shape)
-        return Matrix((np.minimum(indptr, end), indices[:end], data[:end]), self.shape)
+            return self._with((indptr, None, np.pad(data[:end], (0, len(data) - end))))
+        return self._with((np.minimum(indptr, end), indices[:end], data[:end]))
+
+    def scaled(
+        self, rows: Array | None = None, columns: Array | None = None, exponent: int = 0
+    ) -> "Matrix":
+        indptr, indices, data = self.rows
+        if rows is not None or columns is not None:
+            rows = np.ones(self.shape[0]) if rows is None else rows
+            columns = np.ones(self.shape[1]) if columns is None else columns
+            data = np.empty_like(data)
+            _scale(*self.rows, rows, columns, data)
+        return self._with((indptr, indices, scaled(data, -exponent)))
+
+    def with_rows(self, diagonal: Array) -> "Matrix":
+        (m, n), (indptr, indices, data) = self.shape, self.rows
+        if indices is None and m < n:
+            return self._as_sparse().with_rows(diagonal)
+        if indices is None:
+            joined = Matrix.from_dense(np.concatenate([self.to_scipy(), np.diag(diagonal)]))
+            return self._with(joined.rows, joined.shape)
+        steps = np.arange(n, dtype=index_type(self.nnz + n, m + n))
+        pairs = (indptr, steps + (self.nnz + 1)), (indices, steps), (data, diagonal)
+        indptr, indices, data = map(np.concatenate, pairs)
+        return self._with((indptr, indices, data), (m + n, n))
+
+    def with_columns(self, value: float, first: int = 0, count: int | None = None) -> "Matrix":
+        """With `first` and `count`, these rows begin there in an identity of that order."""
+        (m, n), (indptr, indices, data) = self.shape, self.rows
+        count = m if count is None else count
+        if indices is None and count > n:
+            return self._as_sparse().with_columns(value, first, count)
+        if indices is None:
+            joined = Matrix.from_dense(np.c_[self.to_scipy(), value * np.eye(m, count, first)])
+            return self._with(joined.rows, joined.shape)
+        steps = np.arange(m + 1, dtype=index_type(self.nnz + m, n + count))
+        ends = indptr[1:].astype(np.intp)
+        indices = np.insert(indices.astype(steps.dtype, copy=False), ends, steps[:-1] + (n + first))
+        return self._with((indptr + steps, indices, np.insert(data, ends, value)), (m, n + count))
+
+    def measure_columns(self) -> tuple[Array, Array]:
+        measures = np.empty((self.shape[1], 2))
+        measures[:, 0], measures[:, 1] = 0.0, np.inf
+        _measure_columns(*self.rows[1:], measures)
+        return measures[:, 0], measures[:, 1]
+
+    def row_squares(self) -> Array:
+        return self.row_norms2
+
+    def column_squares(self, weights: Array) -> Array:
+        squares = np.zeros(self.shape[1])
+        _add_column_squares(*self.rows, weights, squares)
+        return squares
 
     def times(self, x: Array) -> Array:
         """``A @ x`` for a vector or panel, which must be complex if the matrix is."""
@@ -125,6 +201,15 @@ class Matrix(LinearMap):
         out = np.empty_like(b)
         _residual(self.rows, b, x, out)
         return out
+
+    def _with(self, rows: Rows, shape: tuple[int, int] | None = None) -> "Matrix":
+        """A matrix made from this one's entries, and so no more precise."""
+        matrix = Matrix(rows, shape or self.shape)
+        matrix.entry_eps = self.entry_eps
+        return matrix
+
+    def _as_sparse(self) -> "Matrix":
+        return self._with(Matrix.from_csr(sparse.csr_array(self.to_scipy())).rows)
 
 
 @kernel
@@ -152,6 +237,44 @@ def _row_norms2(indptr: Array, data: Array, norms2: Array) -> None:
         for p in range(indptr[i], indptr[i + 1]):
             total += abs2(data[p])
         norms2[i] = 0.0 if total < NEGLIGIBLE else total
+
+
+@kernel
+def _measure_columns(indices: Array | None, data: Array, measures: Array) -> None:
+    """Row ``j`` of `measures` gets the sum of the squares in column ``j``, and the least."""
+    keep_loops_plain()
+    j, n = np.uint64(0), np.uint64(len(measures))
+    for p in range(len(data)):
+        if indices is not None:
+            j = np.uint64(get(indices, p))
+        square = abs2(get(data, p))
+        measures[j, 0] += square
+        measures[j, 1] = min(measures[j, 1], square if square > 0.0 else np.inf)
+        j = j + np.uint64(1) if j + np.uint64(1) < n else np.uint64(0)
+
+
+@kernel
+def _add_column_squares(
+    indptr: Array, indices: Array | None, data: Array, weights: Array, squares: Array
+) -> None:
+    keep_loops_plain()
+    for i in range(len(weights)):
+        start, weight = get(indptr, i), get(weights, i)
+        for p in range(start, get(indptr, i + 1)):
+            j = p - start if indices is None else get(indices, p)
+            put(squares, j, get(squares, j) + abs2(weight * get(data, p)))
+
+
+@kernel
+def _scale(
+    indptr: Array, indices: Array | None, data: Array, rows: Array, columns: Array, out: Array
+) -> None:
+    keep_loops_plain()
+    for i in range(len(rows)):
+        start, weight = get(indptr, i), get(rows, i)
+        for p in range(start, get(indptr, i + 1)):
+            j = p - start if indices is None else get(indices, p)
+            put(out, p, weight * get(columns, j) * get(data, p))
 
 
 @kernel

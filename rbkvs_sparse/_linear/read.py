@@ -19,19 +19,21 @@ from .._checks.arguments import (
 )
 from .._kernels.compile import Array, vector_kernel
 from .._kernels.lanes import get
-from .._kernels.vectors import norm
+from .._kernels.vectors import SINGLE_EPS, norm
 from .containers import from_container
 from .map import LinearMap
 from .matrix import Matrix, index_type
 from .operators import Assembled, Operator, is_operator, read_operator
 
 _CANONICAL, _UNSORTED, _BAD_INDEX, _BAD_POINTER = range(4)
+# Bits of the mantissa of a double: those that a single lacks, and the last three that it has.
+_BEYOND_SINGLE, _LAST_OF_SINGLE = 2**29 - 1, 7 << 29
 
 
 class Checked(NamedTuple):
     """The caller's ``A`` is ``matrix * 2**exponent``."""
 
-    matrix: "Matrix | MatrixFree"
+    matrix: LinearMap
     exponent: int
     single: bool
     """Whether ``A`` is in single precision."""
@@ -55,25 +57,30 @@ def read_matrix(A: Any, copy: bool) -> Checked:
     matrix.frobenius, exponent = norm(matrix.rows[2]), 0
     if not 2.0**-SAFE_EXPONENT < matrix.frobenius < 2.0**SAFE_EXPONENT:
         exponent = exponent_of(matrix.rows[2], "A") or 0
-        matrix = rescaled(matrix, exponent)
-    return Checked(matrix, exponent, is_single(A.dtype))
+        matrix = matrix.scaled(exponent=exponent)
+    return in_single_precision(Checked(matrix, exponent, False), is_single(A.dtype))
+
+
+def in_single_precision(checked: Checked, single: bool) -> Checked:
+    """Note that the caller's ``A`` was, if it was.
+
+    Entries that use the last bits of a single, and no more, have been rounded to it. Others, such
+    as small integers, are exact.
+    """
+    if single and isinstance(A := checked.matrix, Matrix):
+        bits = int(np.bitwise_or.reduce(A.rows[2].view(np.uint64)))
+        if not bits & _BEYOND_SINGLE and bits & _LAST_OF_SINGLE:
+            A.entry_eps = SINGLE_EPS
+    return checked._replace(single=single)
 
 
 def _from_operator(A: Any, copy: bool) -> Checked:
     found = read_operator(A)
     if isinstance(found, Assembled):
-        return read_matrix(found.matrix, copy)._replace(single=found.single)
+        return in_single_precision(read_matrix(found.matrix, copy), found.single)
     exponent = math.frexp(found.frobenius)[1]
     exponent *= abs(exponent) > SAFE_EXPONENT
     return Checked(MatrixFree(A, found, exponent), exponent, found.single)
-
-
-def rescaled(A: Matrix, exponent: int) -> Matrix:
-    """``A / 2**exponent``."""
-    indptr, indices, data = A.rows
-    matrix = Matrix((indptr, indices, scaled(data, -exponent)), A.shape)
-    matrix.entry_eps = getattr(A, "entry_eps", A.eps)
-    return matrix
 
 
 class MatrixFree(LinearMap):
@@ -103,19 +110,13 @@ class MatrixFree(LinearMap):
     def is_extracted(self) -> bool:
         return self._entries is not None
 
-    @property
-    def entries(self) -> Matrix:
-        """The matrix, extracted once. A `ValueError` says that it is too large."""
-        return self.entries_within(math.inf)
-
-    def entries_within(self, products: float) -> Matrix:
-        """The same, but it also gives up if the price turns out to be above this many products."""
+    def stored(self, products: float = math.inf) -> Matrix:
         if self._entries is None:
             extracted = self.operator.extract(products)
             matrix, exponent, _ = read_matrix(extracted.matrix, copy=False)
             assert isinstance(matrix, Matrix)
             matrix.entry_eps = extracted.eps
-            self._entries = rescaled(matrix, self.exponent - exponent)
+            self._entries = matrix.scaled(exponent=self.exponent - exponent)
         return self._entries
 
 

@@ -11,13 +11,17 @@ from numba import int64
 from .._kernels.compile import Array, kernel
 from .._kernels.lanes import get
 from . import costs
+from .columns import Columns
 from .map import LinearMap
 from .matrix import Matrix
-from .team import Team, places
+from .team import places
+
+# The least work in a thread's share of a product. With less, waking it costs what it saves.
+LEAST_SHARE = 150 * costs.CALL
 
 
 class Part(NamedTuple):
-    system: LinearMap
+    A: LinearMap
     rows: slice
     """Its place among the rows of this process."""
     columns: slice
@@ -32,13 +36,13 @@ class Split(LinearMap):
     whole.
     """
 
-    def __init__(self, blocks: list[LinearMap], count: int, team: Team) -> None:
-        self.blocks, self.count, self.team = blocks, count, team
+    nnz: int
+    first_share = 0
+    """How many of the `shares` belong to earlier processes."""
+
+    def __init__(self, blocks: list[LinearMap], count: int) -> None:
+        self.blocks, self.count = blocks, count
         self.shape = sum(block.shape[0] for block in blocks), blocks[0].shape[1]
-        self.dtype = blocks[0].dtype
-        self.frobenius = blocks[0].frobenius
-        self.all_rows = self.shape[0]
-        """The rows of all processes."""
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -54,17 +58,25 @@ class Split(LinearMap):
     @cached_property
     def matrices(self) -> list[Matrix]:
         """The parts, if all are stored."""
-        return [part.system for part in self.parts if isinstance(part.system, Matrix)]
+        return [part.A for part in self.parts if isinstance(part.A, Matrix)]
 
     def times(self, x: Array) -> Array:
-        return joined(self.team.map(lambda part: part.system.times(x), self.parts))
+        return joined(self.team.map(lambda part: part.A.times(x), self.parts))
 
     def residual(self, b: Array, x: Array) -> Array:
-        return joined(self.team.map(lambda part: part.system.residual(b[part.rows], x), self.parts))
+        return joined(self.team.map(lambda part: part.A.residual(b[part.rows], x), self.parts))
 
     def adjoint_times(self, y: Array) -> Array:
         return self.add_up(
-            self.team.map(lambda part: part.system.adjoint_times(y[part.rows]), self.parts)
+            self.team.map(lambda part: part.A.adjoint_times(y[part.rows]), self.parts)
+        )
+
+    def row_squares(self) -> Array:
+        return joined(self.team.map(lambda part: part.A.row_squares(), self.parts))
+
+    def column_squares(self, weights: Array) -> Array:
+        return self.add_up(
+            self.team.map(lambda part: part.A.column_squares(weights[part.rows]), self.parts)
         )
 
     def add_up(self, terms: list[Array]) -> Array:
@@ -74,6 +86,37 @@ class Split(LinearMap):
             for part, other in zip(self.parts[1:], others, strict=True):
                 z[part.columns] += other[part.columns]
         return self.team.total(z)
+
+
+class Threaded(Split):
+    """A stored matrix whose rows several threads share."""
+
+    whole: Matrix
+
+    def __init__(self, A: Matrix, count: int) -> None:
+        super().__init__([A], count)
+        self.whole, self.shares, self.cost = A, count, A.cost / count
+        self.dtype, self.frobenius, self.nnz = A.dtype, A.frobenius, A.nnz
+        self.entry_eps, self.undamped_norm = A.entry_eps, A.undamped_norm
+
+    @property
+    def columns(self) -> Columns:
+        return self.whole.columns
+
+    def scaled(
+        self, rows: Array | None = None, columns: Array | None = None, exponent: int = 0
+    ) -> "Threaded":
+        return Threaded(self.whole.scaled(rows, columns, exponent), self.count)
+
+
+def useful_threads(A: LinearMap, workers: int) -> int:
+    """Among how many threads to share a product. The caller's operator gets only one."""
+    return max(min(workers, int(A.cost / LEAST_SHARE)), 1) if isinstance(A, Matrix) else 1
+
+
+def threaded(A: LinearMap, workers: int) -> LinearMap:
+    count = useful_threads(A, workers)
+    return Threaded(A, count) if count > 1 and isinstance(A, Matrix) else A
 
 
 def joined(pieces: list[Array]) -> Array:

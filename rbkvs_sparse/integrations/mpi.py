@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .._driver.session import Session, check_options
+from .._checks.arguments import draw_seed
+from .._checks.choices import Choices, check_options
+from .._driver.session import Session
 from .._driver.setup import Setup
 from .._factorization import EXPECTED_SOLVES
 from .._kernels.compile import Array
 from .._linear.read import MatrixFree, read_matrix
 from .._result import Result
 from ._mpi import shares
-from ._mpi.problem import DistributedSetup
+from ._mpi.distributed import distribute
 from ._mpi.ranks import Ranks
 
 __all__ = ["Factorization", "factorize", "rbkvs"]
@@ -34,12 +36,16 @@ def rbkvs(
     maxiter: int | None = None,
     *,
     atol: float = 0.0,
-    damp: float = 0.0,
+    damp: Any = 0.0,
     sampling: str = "volume",
     rng: Any = None,
     workers: int = 1,
     show: bool = False,
     comm: Any = None,
+    method: str = "auto",
+    least_norm: bool = True,
+    fit_rtol: float | None = None,
+    weights: Any = None,
 ) -> Result:
     """Solve ``A x = b`` in the least-squares sense, nearest ``x0``, its rows spread over ranks.
 
@@ -55,13 +61,13 @@ def rbkvs(
         The whole start, the same on every rank.
     s : int, optional
         Rows in a block, drawn within a rank. Sweeps cannot solve an inconsistent system across
-        ranks, so there the simultaneous scheme takes over even if `s` is given.
+        ranks, so there plain LSQR takes over even if `s` is given.
     beta : None
         The paper's method takes one block at a time, so a number is refused.
     callback : callable, optional
         Called with the whole iterate after each pass, on each rank that gives one. Raising
         `StopIteration` on any rank ends the solve on all.
-    rtol, maxiter, atol, damp, sampling
+    rtol, maxiter, atol, damp, sampling, least_norm, fit_rtol
         As for `rbkvs_sparse.rbkvs`, and the same on every rank.
     rng : None, int or numpy.random.Generator
         That of rank 0 is used. A seed and a division of the rows fix the result.
@@ -71,6 +77,10 @@ def rbkvs(
         Show a progress bar on rank 0.
     comm : mpi4py.MPI.Intracomm, optional
         By default that of an ``MPIVStack``, or else ``COMM_WORLD``.
+    method : {"auto", "lsqr", "scaled", "kaczmarz"}
+        As for `rbkvs_sparse.rbkvs`. A Cholesky factor needs all the rows on one rank.
+    weights : array_like, optional
+        Those of this rank's rows.
 
     Returns
     -------
@@ -90,9 +100,17 @@ def rbkvs(
         x, info = mpi.rbkvs(A[mine], b[mine], rtol=1e-10)
         assert info == 0 and np.allclose(x, [1, 2])
     """
-    F = Factorization._of(A_local, s, damp, sampling, rng, workers, comm, horizon=1)
-    return F.solve(
-        b_local, x0, beta=beta, callback=callback, rtol=rtol, atol=atol, maxiter=maxiter, show=show
+    choices = Choices(s, damp, sampling, workers, method, least_norm, weights)
+    return Factorization._of(A_local, choices, rng, comm, solves=1).solve(
+        b_local,
+        x0,
+        beta=beta,
+        callback=callback,
+        rtol=rtol,
+        atol=atol,
+        maxiter=maxiter,
+        show=show,
+        fit_rtol=fit_rtol,
     )
 
 
@@ -100,11 +118,14 @@ def factorize(
     A_local: Any,
     s: int | None = None,
     *,
-    damp: float = 0.0,
+    damp: Any = 0.0,
     sampling: str = "volume",
     rng: Any = None,
     workers: int = 1,
     comm: Any = None,
+    method: str = "auto",
+    least_norm: bool = True,
+    weights: Any = None,
 ) -> "Factorization":
     """Prepare to solve many times with a matrix whose rows are spread over ranks.
 
@@ -112,7 +133,7 @@ def factorize(
 
     Parameters
     ----------
-    A_local, s, damp, sampling, rng, workers, comm
+    A_local, s, damp, sampling, rng, workers, comm, method, least_norm, weights
         As for `rbkvs`.
 
     Returns
@@ -133,7 +154,8 @@ def factorize(
         for b in np.eye(100)[:3]:
             assert F.solve(b[mine]).info == 0
     """
-    return Factorization._of(A_local, s, damp, sampling, rng, workers, comm, EXPECTED_SOLVES)
+    choices = Choices(s, damp, sampling, workers, method, least_norm, weights)
+    return Factorization._of(A_local, choices, rng, comm, EXPECTED_SOLVES)
 
 
 class Factorization:
@@ -149,35 +171,30 @@ class Factorization:
 
     shape: tuple[int, int]
     _local_shape: tuple[int, int]
-    _problem: Setup
+    _setup: Setup
     _ranks: Ranks
 
     def __init__(self) -> None:
         raise TypeError("Use rbkvs_sparse.integrations.mpi.factorize to make a Factorization")
 
     @classmethod
-    def _of(
-        cls,
-        A: Any,
-        s: Any,
-        damp: Any,
-        sampling: Any,
-        rng: Any,
-        workers: Any,
-        comm: Any,
-        horizon: int,
-    ) -> "Factorization":
+    def _of(cls, A: Any, choices: Choices, rng: Any, comm: Any, solves: int) -> "Factorization":
         self = cls.__new__(cls)
         self._ranks = ranks = Ranks(shares.communicator(A, comm))
         with ranks.together():
-            checked = read_matrix(shares.local_rows(A), copy=horizon > 1)
+            checked = read_matrix(shares.local_rows(A), copy=solves > 1)
             local = checked.matrix
             m, n = local.operator.user_shape if isinstance(local, MatrixFree) else local.shape
             self._local_shape, self.shape = (m, n), (sum(ranks.gather(m)), n)
-            arguments = checked, s, damp, sampling, rng, workers, horizon
-            # A rank on its own has every scheme.
-            alone = ranks.size == 1
-            self._problem = Setup(*arguments) if alone else DistributedSetup(ranks, *arguments)
+            weights = shares.local_part(ranks, choices.weights, "weights", m)
+            choices = choices._replace(weights=weights).checked((m, n))
+            if ranks.size > 1:  # A rank on its own has every preconditioner.
+                checked, rng = (
+                    distribute(ranks, checked, choices.workers),
+                    ranks.gather(draw_seed(rng))[0],
+                )
+                choices = shares.agreed(ranks, choices, m)
+            self._setup = Setup(checked, choices, rng, solves)
         return self
 
     def solve(
@@ -191,6 +208,7 @@ class Factorization:
         atol: float = 0.0,
         maxiter: int | None = None,
         show: bool = False,
+        fit_rtol: float | None = None,
     ) -> Result:
         """Solve for this right-hand side. The arguments and the result are those of `rbkvs`."""
         ranks = self._ranks
@@ -202,22 +220,27 @@ class Factorization:
                 )
             if callback is not None and not callable(callback):
                 raise TypeError(f"callback must be callable or None, not {callback!r}")
-            options = check_options(None, 1.0, rtol, atol, maxiter)
-            ranks.same(rtol=options.rtol, atol=options.atol, maxiter=options.maxiter)
+            options = check_options(rtol=rtol, atol=atol, maxiter=maxiter, fit_rtol=fit_rtol)
+            ranks.same(
+                rtol=options.rtol,
+                atol=options.atol,
+                maxiter=options.maxiter,
+                fit_rtol=options.fit_rtol,
+            )
             b = shares.local_data(ranks, b_local, self._local_shape)
             x0 = shares.whole_start(ranks, x0, self._local_shape)
 
             # Left to itself, a progress bar would pause each rank by its own clock.
             shown, watched = np.any(ranks.gather((bool(show), callback is not None)), axis=0)
             callback = _on_every_rank(ranks, callback) if shown or watched else None
-            return Session(self._problem, b, x0, options, None).run(
+            return Session(self._setup, b, x0, options, None).run(
                 callback, shown and ranks.rank == 0
             )
 
     def __repr__(self) -> str:
         (m, n), ranks = self.shape, self._ranks
         return (
-            f"<Factorization of {m}x{n} {self._problem.A.dtype}; "
+            f"<Factorization of {m}x{n} {self._setup.A.dtype}; "
             f"{self._local_shape[0]} rows on rank {ranks.rank} of {ranks.size}>"
         )
 

@@ -10,12 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks.arguments import as_numbers, check_count, check_nonnegative, widened
+from .._checks.choices import Choices, check_options
 from .._checks.extras import require
-from .._driver.task import FEWEST_PASSES, PASSES_PER_COLUMN
-from .._factorization import for_one_solve
+from .._driver.session import Session
+from .._driver.setup import Setup
+from .._driver.task import default_limit
 from .._kernels.compile import Array
 from .._kernels.vectors import norm
-from .._linear.operators.products import product
+from .._linear.read import read_matrix
 from .._result import Reason
 
 if TYPE_CHECKING:
@@ -29,8 +31,6 @@ Outcome = tuple[Array, int, int, float, float, Array]
 
 # Vectors as long as the data, and as long as the model, that a damped solve holds at its peak.
 DATA_VECTORS, MODEL_VECTORS = 6, 17
-# Past this share of the objective, subtracting the penalty loses too much, and a product is paid.
-CANCELLATION = 0.999
 
 _UNITS = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
 _ISTOP = {
@@ -112,7 +112,7 @@ class RBKVS(Solver):
         y: ArrayLike,
         x0: ArrayLike | None = None,
         niter: int | None = None,
-        damp: float = 0.0,
+        damp: ArrayLike = 0.0,
         tol: float = 0.0,
         *,
         rtol: float = 1e-5,
@@ -122,6 +122,12 @@ class RBKVS(Solver):
         sampling: str = "volume",
         rng: Any = None,
         workers: int = 1,
+        method: str = "auto",
+        least_norm: bool = True,
+        fit_rtol: float | None = None,
+        weights: ArrayLike | None = None,
+        bounds: Any = None,
+        M: Any = None,
         preallocate: bool = False,
         show: bool = False,
     ) -> Array:
@@ -132,12 +138,13 @@ class RBKVS(Solver):
         y, x0 : array_like
             The data and the start, flat or shaped as ``Op.dimsd`` and ``Op.dims``.
         niter : int, optional
-            The limit on passes in `run`. The default is that of `rbkvs_sparse.rbkvs`.
-        damp : float
+            The limit on passes in `run`. The default is that of `rbkvs_sparse.rbkvs`. An early
+            stop regularises, as in PyLops's own solvers, only with ``method="lsqr"``.
+        damp : float or array_like
             The weight of ``‖x - x0‖``, as in PyLops's ``lsqr``. Its ``cgls`` damps ``‖x‖``.
         tol, rtol : float
             Stop at ``‖y - Op x‖ ≤ max(tol, rtol ‖y‖)``, or at a least-squares solution.
-        s, beta, omega, sampling, rng, workers
+        s, beta, omega, sampling, rng, workers, method, least_norm, fit_rtol, weights, bounds, M
             As for `rbkvs_sparse.rbkvs`.
         preallocate : bool
             Accepted as in every PyLops solver. It has no effect.
@@ -153,20 +160,26 @@ class RBKVS(Solver):
         self.y = _flat(y, "y", self.Op, "dimsd")
         self._x0 = None if x0 is None else _flat(x0, "x0", self.Op, "dims").copy()
         self.niter = None if niter is None else check_count(niter, "niter")
-        self.tol, self.damp = check_nonnegative(tol, "tol"), check_nonnegative(damp, "damp")
+        self.tol = check_nonnegative(tol, "tol")
         self.ncp, self.isjax, self.preallocate = np, False, preallocate
 
-        self._factorization = for_one_solve(self.Op, s, damp, sampling, rng, workers)
+        damp = _flat(damp, "damp", self.Op, "dims") if np.ndim(damp) else damp
+        weights = None if weights is None else _flat(weights, "weights", self.Op, "dimsd")
+        choices = Choices(s, damp, sampling, workers, method, least_norm, weights, M)
+        self._setup = Setup(read_matrix(self.Op, copy=False), choices, rng, solves=1)
+        self.damp = self._setup.choices.damp
         # `run` keeps to `niter`, so that a later call can raise it.
         maxiter = None if niter is None else sys.maxsize
-        self._options = {
-            "beta": beta,
-            "omega": omega,
-            "rtol": rtol,
-            "atol": tol,
-            "maxiter": maxiter,
-        }
-        self._solve = self._factorization._start(self.y, self._x0, **self._options)
+        self._options = check_options(
+            beta=beta,
+            omega=omega,
+            rtol=rtol,
+            atol=tol,
+            maxiter=maxiter,
+            fit_rtol=fit_rtol,
+            bounds=bounds,
+        )
+        self._solve = Session(self._setup, self.y, self._x0, self._options, None)
         self._x = self._solve.x()
         self.iiter, self.cost = 0, [self._residual()]
         if show:
@@ -239,7 +252,7 @@ class RBKVS(Solver):
         y: ArrayLike,
         x0: ArrayLike | None = None,
         niter: int | None = None,
-        damp: float = 0.0,
+        damp: ArrayLike = 0.0,
         tol: float = 0.0,
         *,
         show: bool = False,
@@ -274,36 +287,27 @@ class RBKVS(Solver):
         x = _flat(x, "x", self.Op, "dims")
         if np.array_equal(x, self._x, equal_nan=True):
             return
-        if self.damp:
+        if np.any(self.damp):
             raise ValueError(
                 "x must be the iterate last returned when damp is not 0. To change it between "
                 "steps, stack damp * Identity under Op instead."
             )
         if self.niter is None:  # Each fresh start must not bring a fresh limit.
-            limit = max(PASSES_PER_COLUMN * len(x), FEWEST_PASSES)
-            self._options["maxiter"] = max(limit - self.iiter, 0)
-        self._solve = self._factorization._start(self.y, x, **self._options)
+            left = max(default_limit(len(x)) - self.iiter, 0)
+            self._options = self._options._replace(maxiter=left)
+        self._solve = Session(self._setup, self.y, x, self._options, None)
         self.cost = list(self.cost)  # `finalize` may have made it an array.
         self._x = self._solve.x()
 
     def _residual(self) -> float:
-        """``‖y - Op x‖``. With `damp`, the iteration knows only its own system's residual."""
-        estimate = self._solve.residual
-        if not self.damp:
-            return estimate
-        if self._options["beta"] is None and not self._factorization._problem.is_beside:
-            # That system has the damping below Op, so its residual is the root of the objective.
-            share = self._penalty(self._x) / estimate if estimate else 1.0
-            if share < CANCELLATION:
-                return estimate * math.sqrt(1 - share**2)
-        return norm(widened(self.y - product(self.Op, self._x)))
+        return self._solve.tasks[0].residual_norm() if np.any(self.damp) else self._solve.residual
 
     def _penalty(self, x: Array) -> float:
-        return self.damp * norm(widened(x if self._x0 is None else x - self._x0))
+        return norm(self.damp * widened(x if self._x0 is None else x - self._x0))
 
     def _print_setup(self) -> None:
         self._print_solver()
-        print(f"damp = {self.damp:.3e}   tol = {self.tol:.3e}   niter = {self.niter}")
+        print(f"damp = {np.max(self.damp):.3e}   tol = {self.tol:.3e}   niter = {self.niter}")
         print("-" * 80 + "\n")
         print(f"{'Itn':>7} {'x[0]':>24} {'r1norm':>12}")
 
@@ -316,7 +320,7 @@ def rbkvs(
     y: ArrayLike,
     x0: ArrayLike | None = None,
     niter: int | None = None,
-    damp: float = 0.0,
+    damp: ArrayLike = 0.0,
     tol: float = 0.0,
     *,
     callback: Callable[[Array], object] | None = None,

@@ -5,9 +5,9 @@ import sys
 from typing import Any, NamedTuple
 
 from ..._checks.arguments import check_limit, check_nonnegative, check_real
+from ..._checks.choices import METHODS
 from ..._krylov.golub_kahan import Tolerances
 
-METHODS = ("auto", "lsqr", "scaled", "kaczmarz", "cholesky")
 # A looser tolerance, a lower limit or a lower conlim may be meant to regularise.
 TIGHT, FEWEST_UNLIMITED, DEFAULT_CONLIM = 1e-6, 1000, 1e8
 # The default limit: this many iterations for each column, or this many. SciPy's is often too low.

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 
+from ..._checks.choices import Choices, check_options
 from ..._kernels.compile import Array
 from ..._krylov.golub_kahan import GolubKahan, Stop
 from ..._linear.matrix import Matrix
 from ..._linear.read import Checked
 from ..._result import Result
-from ..session import Session, check_options
+from ..session import Session
 from ..setup import Setup
 
 # Progress is first judged after this many iterations, and again whenever their number has doubled.
@@ -23,10 +24,8 @@ def solve_by_core(
     A: Checked, b: Array, x0: Array | None, rtol: float, damp: float, maxiter: int, method: str
 ) -> Result:
     """``rbkvs(A, b, x0, rtol=rtol, damp=damp, maxiter=maxiter, rng=0, method=method)``."""
-    setup = Setup(A, None, damp, "volume", 0, 1, horizon=1)
-    return Session(setup, b, x0, check_options(None, 1.0, rtol, 0.0, maxiter), None).run(
-        None, False
-    )
+    setup = Setup(A, Choices(damp=damp, method=method), 0, solves=1)
+    return Session(setup, b, x0, check_options(rtol=rtol, maxiter=maxiter), None).run(None, False)
 
 
 def proves_slow(path: GolubKahan, advance: Callable[[int], None]) -> bool:

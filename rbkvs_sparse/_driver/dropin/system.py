@@ -18,12 +18,11 @@ from ..._checks.arguments import (
     widened,
 )
 from ..._kernels.compile import Array
-from ..._kernels.vectors import norm
+from ..._kernels.vectors import SINGLE_EPS, norm
 from ..._krylov.golub_kahan import LSMR, LSQR, GolubKahan
 from ..._linear.matrix import Matrix
 from ..._linear.operators import OwnProducts, Trusted, held_array, is_operator, matrix_at_hand
-from ..._linear.operators.products import SINGLE_EPS
-from ..._linear.read import Checked, needs_conversion, read_matrix, rescaled
+from ..._linear.read import Checked, needs_conversion, read_matrix
 from .request import Request
 
 # From this many entries a dense array keeps its own products, for which the BLAS has threads.
@@ -101,7 +100,7 @@ class System:
         if self.has_entries and not _is_large_and_dense(self._source):
             matrix, exponent = self._stored()
             excess = self.A_exponent - exponent
-            self.A = rescaled(matrix, excess) if excess else matrix
+            self.A = matrix.scaled(exponent=excess) if excess else matrix
 
     @property
     def checked(self) -> Checked:
@@ -170,7 +169,7 @@ class System:
             return 0
         self.A_exponent += excess
         if isinstance(A, Matrix):
-            self.A = rescaled(A, excess)
+            self.A = A.scaled(exponent=excess)
         else:
             A.exponent = excess
         return excess

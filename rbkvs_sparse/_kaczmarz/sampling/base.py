@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._kernels.compile import Array
-from ..._krylov.iteration import INTERRUPT_WORK
+from ..._linear.costs import INTERRUPT_WORK
 
 Stream = Callable[[int], Array]
 

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from ..._kernels.compile import Array, kernel
 from ..._kernels.splitmix import uniform
-from ..._krylov.iteration import INTERRUPT_WORK
+from ..._linear.costs import INTERRUPT_WORK
 from ..._linear.matrix import Matrix
 from .alias import AliasTable, alias_table, draw_alias
 from .base import Sampler, Stream

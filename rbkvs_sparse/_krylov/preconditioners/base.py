@@ -1,139 +1,204 @@
-"""What the accelerated iteration needs from a projection scheme.
-
-A `Weighting` ``W`` of a matrix ``B`` makes the rows of ``W B`` more nearly orthonormal. With
-``B = A`` it gives a scheme `ByRows`, and with ``B = Aᴴ`` a scheme `ByColumns`.
-"""
+"""What LSQR needs from a preconditioner, and what the policy needs from a candidate for one."""
 
 from abc import ABC, abstractmethod
 from enum import Enum, auto
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..._kernels.compile import Array, vector_kernel
 from ..._kernels.lanes import abs2, get, put, zero
-from ..._kernels.vectors import norms
-from ..lsqr import FORWARD, KEEP, SQUARES, Krylov, State, accelerate
+from ..._linear import costs
+from ..._linear.map import LinearMap
+from ..iteration import Iterate
+from ..lsqr import FORWARD, KEEP, SQUARES, Limits, Run, State, finish_pass
+
+if TYPE_CHECKING:
+    from .workspace import Workspace
 
 
-class Minimises(Enum):
-    """The quantity that a scheme drives down."""
+class Form(Enum):
+    """Where a preconditioner acts, which decides what it can be trusted with."""
 
-    RESIDUAL = auto()
-    """``‖b - A x‖`` itself."""
-    WEIGHTED_RESIDUAL = auto()
-    """``‖W (b - A x)‖``, which leads to the answer only if the system is consistent."""
-    ERROR = auto()
-    """Something that vanishes at every least-squares solution."""
+    NEUTRAL = auto()
+    """``K = A C``, with ``C`` into the row space. It solves any system, nearest the start."""
+    RIGHT = auto()
+    """``K = A C``. It reaches a least-squares solution, but any one if there are several."""
+    LEFT = auto()
+    """``K = W A``. It stays in the row space, but needs a consistent system."""
+    NORMAL = auto()
+    """``K = W AᴴA``. It is as safe as `NEUTRAL`, but does not minimise the residual on the way."""
+
+    @property
+    def minimises_residual(self) -> bool:
+        return self in (Form.NEUTRAL, Form.RIGHT)
 
 
-class Scheme(ABC):
-    """The matrix ``K`` of `Krylov`, and how it relates to ``A``. Threads may share a scheme."""
+class Preconditioner(ABC):
+    """Turns ``A dx = r`` into ``K y = g``, which is easier. Threads may share one."""
 
-    name: str
-    """For `Result.method`."""
-    minimises: Minimises
-    cost: float
-    """Predicted for a pass, in the units of the cost model."""
+    form: Form
+    is_direct = False
+    """Whether ``K`` is so near a projection that the single step ``y = Kᴴg`` may solve it."""
+    blur = 1.0
+    """For a factor, the singular value of the unit columns below which ``K`` is no projection."""
+    limits = Limits()
     steps = 1
     """Block steps in a pass."""
     nbytes = 0
     """Memory held besides the matrix."""
-    is_plain = False
-    """Whether ``K = A``."""
-    is_whole = False
-    """Whether ``K`` is so near a projection that `project` alone may finish the solve."""
-    suspicion = 0.0
-    """The gradient ratio below which a weighted scheme takes the system for inconsistent."""
-    depth = 0.0
-    """If not zero, the most that one run can divide the error by before rounding takes over."""
-    row_stage: "Scheme | None" = None
-    """For a scheme whose corrections may leave the row space, the one that follows it."""
+
+    def __init__(self, A: LinearMap, name: str, cost: float) -> None:
+        self.A, self.cost = A, cost
+        self.name = name
+        """What follows "LSQR with" in `Result.method`."""
 
     @abstractmethod
-    def begin(self, r: Array) -> Krylov:
-        """Start on ``A dx = r``."""
+    def times(self, v: Array) -> Array:
+        """``K v``."""
 
     @abstractmethod
-    def couple(self, state: State) -> None:
-        """The scheme's part of a pass, as `krylov` describes it."""
-
-    def run(self, state: State, log: Array) -> tuple[int, bool]:
-        """A pass for each entry of `log`, or fewer. Returns how many, and if the goal was met."""
-        for entry in range(len(log)):
-            self.couple(state)
-            if accelerate(state, log, entry):
-                return entry + 1, True
-        return len(log), False
+    def adjoint_times(self, u: Array) -> Array:
+        """``Kᴴ u``."""
 
     def correction(self, y: Array) -> Array:
         """The ``dx`` for which ``y`` stands."""
         return y
 
-    def project(self, r: Array) -> Array:
-        """The ``dx`` of one pass with step 1 and no momentum."""
-        raise NotImplementedError
+    def data(self, start: Iterate) -> Array:
+        """``g``, which nobody may write to."""
+        return start.r
+
+    def gradient(self, start: Iterate) -> Array:
+        """``Kᴴ g``, which nobody may write to."""
+        return start.noted(self, lambda: self.adjoint_times(self.data(start)))
+
+    def begin(self, start: Iterate) -> Run:
+        g = self.data(start)
+        lengths = start.residuals if g is start.r else self.A.data_norms(g)
+        norm = 1.0 if self.is_direct or not self.form.minimises_residual else 0.0
+        return Run(g.copy(), self.gradient(start).copy(), lengths, self.limits_from(start), norm)
+
+    def limits_from(self, start: Iterate) -> Limits:
+        return self.limits
+
+    def advance(self, run: Run, log: Array) -> tuple[int, bool]:
+        """Do the passes that `log` has room for, or fewer. Return how many, and if it arrived."""
+        _, scalars, u, v, z, _, _ = run.state
+        for entry in range(len(log) // 2):
+            blend(scalars, self.times(v), u)
+            z[:] = self.adjoint_times(u)
+            if finish_pass(run.state, log, entry):
+                return entry + 1, True
+        return len(log) // 2, False
 
 
-class Weighting(ABC):
-    """``W`` and ``W B``. Each method takes a vector or panel and returns fresh ones."""
+class Whitening(ABC):
+    """A map ``W`` that makes the rows of ``W B`` more nearly orthonormal.
+
+    With ``B = A`` it gives a `Left` preconditioner, and with ``B = Aᴴ`` a `Right` one. Each method
+    takes a vector or panel and returns a fresh one.
+    """
+
+    steps = 0
+    nbytes = 0
+    shares = 1
 
     @abstractmethod
-    def weigh(self, r: Array) -> Array:
+    def whiten(self, r: Array) -> Array:
         """``W r``."""
 
     @abstractmethod
-    def forward(self, v: Array) -> Array:
+    def whiten_adjoint(self, u: Array) -> Array:
+        """``Wᴴ u``."""
+
+    @abstractmethod
+    def times(self, v: Array) -> Array:
         """``W B v``."""
 
     @abstractmethod
-    def backward(self, u: Array) -> Array:
+    def adjoint_times(self, u: Array) -> Array:
         """``Bᴴ Wᴴ u``."""
 
-    @abstractmethod
-    def weights(self, u: Array) -> Array:
-        """``Wᴴ u``."""
+    def advance(self, state: State, log: Array, form: Form) -> tuple[int, bool] | None:
+        """`Preconditioner.advance`, if there is a quicker way than by the products above."""
+        return None
 
 
-class ByRows(Scheme):
-    """``K = W A``. Every correction is a combination of rows, which keeps ``x`` nearest ``x0``."""
+class _Whitened(Preconditioner):
+    def __init__(self, A: LinearMap, W: Whitening, name: str, cost: float) -> None:
+        super().__init__(A, in_parts(name, W.shares), cost)
+        self.W, self.steps, self.nbytes = W, max(2 * W.steps, 1), W.nbytes
 
-    minimises = Minimises.WEIGHTED_RESIDUAL
-
-    def __init__(self, weighting: Weighting, name: str, cost: float) -> None:
-        self.weighting, self.name, self.cost = weighting, name, cost
-
-    def begin(self, r: Array) -> Krylov:
-        u = self.weighting.weigh(r)
-        return Krylov(u, self.weighting.backward(u), norms(u))
-
-    def couple(self, state: State) -> None:
-        _, scalars, u, v, z, _, _ = state
-        blend(scalars, self.weighting.forward(v), u)
-        z[:] = self.weighting.backward(u)
-
-    def project(self, r: Array) -> Array:
-        return self.weighting.backward(self.weighting.weigh(r))
+    def advance(self, run: Run, log: Array) -> tuple[int, bool]:
+        return self.W.advance(run.state, log, self.form) or super().advance(run, log)
 
 
-class ByColumns(Scheme):
-    """``K = A Wᴴ``. It minimises the residual itself, so it solves inconsistent systems."""
+class Left(_Whitened):
+    """``K = W A``."""
 
-    minimises = Minimises.RESIDUAL
+    form = Form.LEFT
 
-    def __init__(self, weighting: Weighting, name: str, cost: float) -> None:
-        self.weighting, self.name, self.cost = weighting, name, cost
+    def times(self, v: Array) -> Array:
+        return self.W.times(v)
 
-    def begin(self, r: Array) -> Krylov:
-        return Krylov(r.copy(), self.weighting.forward(r), norms(r))
+    def adjoint_times(self, u: Array) -> Array:
+        return self.W.adjoint_times(u)
 
-    def couple(self, state: State) -> None:
-        _, scalars, u, v, z, _, _ = state
-        blend(scalars, self.weighting.backward(v), u)
-        z[:] = self.weighting.forward(u)
+    def data(self, start: Iterate) -> Array:
+        return start.noted(self.W, lambda: self.W.whiten(start.r))
+
+
+class Right(_Whitened):
+    """``K = A Wᴴ``."""
+
+    form = Form.RIGHT
+
+    def times(self, v: Array) -> Array:
+        return self.W.adjoint_times(v)
+
+    def adjoint_times(self, u: Array) -> Array:
+        return self.W.times(u)
 
     def correction(self, y: Array) -> Array:
-        return self.weighting.weights(y)
+        return self.W.whiten_adjoint(y)
 
-    def project(self, r: Array) -> Array:
-        return self.weighting.weights(self.weighting.forward(r))
+
+class Price(NamedTuple):
+    set_up: float
+    each_pass: float
+    gain: float
+    """The passes of plain LSQR that one pass is expected to replace."""
+    fewest: float
+    """The passes to expect however easy the system is."""
+
+
+class Candidate(ABC):
+    """A preconditioner that has not been built. The policy lists one of each."""
+
+    method: str | None
+    """The name by which a caller can ask for it."""
+    form: Form
+    is_direct = False
+
+    def applies(self, workspace: "Workspace") -> bool:
+        """Whether it can be built for this kind of map, at any price."""
+        return True
+
+    @abstractmethod
+    def price(self, workspace: "Workspace", budget: float, norm: float) -> Price | None:
+        """None if the set-up would pass the budget. `norm` is about ``‖A‖₂``, from below."""
+
+    @abstractmethod
+    def build(self, workspace: "Workspace") -> Preconditioner | None:
+        """None if that fails."""
+
+
+def in_parts(name: str, shares: int) -> str:
+    return name if shares == 1 else f"{name} in {shares} parts".lstrip()
+
+
+def plain_pass(A: LinearMap) -> float:
+    """The cost of a pass of LSQR without a preconditioner."""
+    return 2 * A.cost + costs.UPDATE * A.shape[1] / A.shares + costs.CALL / 20
 
 
 @vector_kernel

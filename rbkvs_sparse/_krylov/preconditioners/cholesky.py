@@ -1,139 +1,237 @@
-"""One block of ``rank(A)`` rows. Every such block spans the row space, so a shifted Cholesky
-factor of a Gram matrix stands for them all.
+"""A Cholesky factor of a Gram matrix, shifted so that it exists at any rank.
 
-The *direct* forms weight the rows or columns by that factor. They are the quickest, and take a
-shift scaled entry by entry, but the first needs a consistent system and the second independent
-columns. The *guarded* forms need neither, and pay for it with a second solve in each pass.
+The *direct* forms whiten the rows or the columns by that factor. They are the quickest, but the
+first needs a consistent system and the second may leave the row space. The *guarded* forms can be
+trusted with any system, and pay for it with a second solve in each pass and a larger shift.
 """
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..._cholesky import Factor, Plan
+from ..._cholesky import Factor, Gram, Plan
+from ..._cholesky.base import Side
 from ..._kernels.compile import Array
 from ..._kernels.splitmix import probe_vector
-from ..._kernels.vectors import norm
+from ..._kernels.vectors import EPS, norm, norms
+from ..._linear import costs
 from ..._linear.map import Adjoint, LinearMap
-from ..._linear.matrix import Matrix
-from .base import ByColumns, ByRows, Minimises, Scheme, Weighting
+from ..iteration import Iterate
+from ..lsqr import Limits
+from .base import Candidate, Form, Left, Preconditioner, Price, Right, Whitening
+from .workspace import Workspace
 
-# Shifts, relative to each diagonal entry (direct) or to the largest (guarded). A smaller one
-# takes fewer passes, but may meet a negative pivot, and amplifies rounding in the null space.
+# Shifts, relative to each diagonal entry, which is the same as scaling the columns first. A
+# smaller one takes fewer passes, but may meet a negative pivot, and amplifies more rounding.
 DIRECT_SHIFT, GUARDED_SHIFT = 3e-14, 1e-11
-# Damping lets rounding into the null space again, by eps·damp² / (damp² + shift)². The shift is
-# raised to keep that below eps / DAMPED_SHIFT².
-DAMPED_SHIFT = 1e-4
+# A guarded form is best with one shift for all, but a short column must not drown in it. So the
+# shift of each is at most this many times its own.
+GUARDED_SPREAD = 1e6
 # After a negative pivot the shift grows by this factor, this many times at most.
 SHIFT_GROWTH, RETRIES = 100.0, 3
+# Damping of this share of each column's length makes the shift needless, and the answer unique.
+SEPARATION = 3e-5
 # The guarded forms have rounding errors of eps / GUARDED_SHIFT, so a run stops a little above.
 GUARDED_DEPTH = 1e-4
-# A gradient ratio that only an inconsistent system, or one of condition above 1e13, can reach.
-SUSPICION = 1e-7
-
-# Columns are independent if solving A e = 0 takes a probe this near to zero. Dependent ones pass
-# with about this probability; a stricter test would take more passes.
-VANISHED = 1e-7
-# They are dependent if it ends at a vector with a relative residual this small...
-NULL_VECTOR = 1e-13
-# ...or if it has done neither after this many rounds of this many passes.
-PROBE_ROUNDS, PROBE_PASSES = 6, 20
+# A run stops when its gradient is within this factor of the rounding errors measured in it.
+NOISE_MARGIN = 10
+# Among rounded entries, a singular value between the first of these and so many roundings is
+# taken for noise. A smaller one comes from an exact dependence, which does no harm.
+EXACT_DEPENDENCE, NOISE_ROUNDINGS = 1e-11, 8
+# The larger Gram matrix gets this share of the budget, and none beyond this ratio of sizes unless
+# the smaller one has been factored and has failed.
+OTHER_SIDE_SHARE, NEARLY_SQUARE = 0.25, 2.0
 
 
-class Whitening(Weighting):
+class _Substitution(Whitening):
     """``W = L⁻¹`` with ``L Lᴴ ≈ B Bᴴ``."""
 
     def __init__(self, B: LinearMap, factor: Factor) -> None:
         self._B, self._factor = B, factor
 
-    def weigh(self, r: Array) -> Array:
+    def whiten(self, r: Array) -> Array:
         out = np.empty_like(r)
         self._factor.forward(r, out)
         return out
 
-    def weights(self, u: Array) -> Array:
+    def whiten_adjoint(self, u: Array) -> Array:
         out = np.empty_like(u)
         self._factor.backward(u, out)
         return out
 
-    def forward(self, v: Array) -> Array:
-        return self.weigh(self._B.times(v))
+    def times(self, v: Array) -> Array:
+        return self.whiten(self._B.times(v))
 
-    def backward(self, u: Array) -> Array:
-        return self._B.adjoint_times(self.weights(u))
+    def adjoint_times(self, u: Array) -> Array:
+        return self._B.adjoint_times(self.whiten_adjoint(u))
 
 
-class PseudoInverse(Whitening):
+class _PseudoInverse(_Substitution):
     """``W = (L Lᴴ)⁻¹ Bᴴ`` with ``L Lᴴ ≈ Bᴴ B``. A product follows each solve on the way to ``x``,
     and removes what the solve put into the null space."""
 
-    def weigh(self, r: Array) -> Array:
+    def whiten(self, r: Array) -> Array:
         return self._solve(self._B.adjoint_times(r))
 
-    def weights(self, u: Array) -> Array:
+    def whiten_adjoint(self, u: Array) -> Array:
         return self._B.times(self._solve(u))
 
     def _solve(self, v: Array) -> Array:
-        return super().weights(super().weigh(v))
+        return super().whiten_adjoint(super().whiten(v))
 
 
-def direct(A: Matrix, side: str, plan: Plan, diagonal: Array, cost: float) -> Scheme | None:
-    """None if the factorization fails."""
-    shift = DIRECT_SHIFT * diagonal
-    if not diagonal.all():
-        shift[diagonal == 0] = diagonal.max()
-    if (factor := _factor(plan, shift)) is None:
-        return None
-    name = f"whole block ({plan.kind} Cholesky, {side})"
-    if side == "rows":
-        return _finish(ByRows(Whitening(A, factor), name, cost), factor)
-    return _finish(ByColumns(Whitening(Adjoint(A), factor), name, cost), factor)
+class _Factored(Preconditioner):
+    is_direct = True
+
+    def limits_from(self, start: Iterate) -> Limits:
+        """The solves amplify rounding, by a factor that is best measured: a gradient that is
+        computed from a multiple of the residual differs only in its rounding."""
+        again = self.gradient(Iterate(start.A, start.x, math.pi * start.r))
+        errors, sizes = norms(again / math.pi - self.gradient(start)), norms(self.data(start))
+        noise = max(
+            error / size if size else 0.0 for error, size in zip(errors, sizes, strict=True)
+        )
+        return self.limits._replace(ratio=max(NOISE_MARGIN * noise, self.limits.ratio))
 
 
-def guarded(
-    A: Matrix, side: str, plan: Plan, diagonal: Array, cost: float, damp: float
-) -> Scheme | None:
-    """None if the factorization fails. `damp` is that of any damping rows in ``A``."""
-    peak = diagonal.max()
-    shift = max(GUARDED_SHIFT * peak, damp * (DAMPED_SHIFT * peak**0.5 - damp))
-    if (factor := _factor(plan, np.full(len(diagonal), shift))) is None:
-        return None
-    name = f"whole block ({plan.kind} Cholesky, {side}, guarded)"
-    scheme: Scheme
-    if side == "rows":
-        scheme = ByColumns(PseudoInverse(Adjoint(A), factor), name, cost)
-    else:
-        scheme = ByRows(PseudoInverse(A, factor), name, cost)
-        scheme.minimises = Minimises.ERROR
-    scheme.depth = GUARDED_DEPTH
-    return _finish(scheme, factor)
+class _Rows(_Factored, Left):
+    pass
 
 
-def _finish(scheme: Scheme, factor: Factor) -> Scheme:
-    scheme.is_whole, scheme.suspicion, scheme.nbytes = True, SUSPICION, factor.nbytes
-    return scheme
+class _Columns(_Factored, Right):
+    blur = math.sqrt(SHIFT_GROWTH * DIRECT_SHIFT)
+
+    def gradient(self, start: Iterate) -> Array:
+        return start.noted(self, lambda: self.W.whiten(start.gradient))
 
 
-def _factor(plan: Plan, shift: Array) -> Factor | None:
-    for _ in range(RETRIES + 1):
-        if factor := plan.factor(shift):
-            return factor
-        shift = SHIFT_GROWTH * shift
-    return None
+class _GuardedRows(_Factored, Right):
+    form, limits = Form.NEUTRAL, Limits(gradient=GUARDED_DEPTH)
 
 
-def has_independent_columns(A: Matrix, scheme: Scheme, diagonal: Array) -> bool:
-    """Judged by a direct scheme. Zero columns do not count: no correction has an entry there."""
-    e = probe_vector(A.shape[1], A.dtype) * (diagonal > 0)
-    for attempt in range(PROBE_ROUNDS):
-        image, length = A.times(e), norm(e)
-        if norm(image) <= NULL_VECTOR * A.least_norm * length:
+class _GuardedColumns(_Factored, Left):
+    form, limits = Form.NORMAL, Limits(gradient=GUARDED_DEPTH)
+
+
+_KINDS: dict[tuple[Side, bool], type[Left | Right]] = {
+    ("rows", False): _Rows,
+    ("columns", False): _Columns,
+    ("rows", True): _GuardedRows,
+    ("columns", True): _GuardedColumns,
+}
+
+
+@dataclass(frozen=True)
+class Cholesky(Candidate):
+    """`side` says which Gram matrix: "rows" is ``A Aᴴ``, and "columns" is ``AᴴA``."""
+
+    side: Side
+    guarded: bool = False
+    literal: bool = False
+    """Take rounded entries as exact, and so solve for singular values within their rounding."""
+
+    method, is_direct = "cholesky", True
+
+    @property
+    def form(self) -> Form:  # type: ignore[override]
+        return _KINDS[self.side, self.guarded].form
+
+    def applies(self, workspace: Workspace) -> bool:
+        A = workspace.A
+        if A.team.is_distributed or (self.literal and not A.eps < A.entry_eps):
             return False
-        if attempt < PROBE_ROUNDS // 2:
-            e -= scheme.project(image)
-        else:
-            krylov = scheme.begin(image)
-            krylov.aim(0, VANISHED * norm(image), SUSPICION)
-            scheme.run(krylov.state, np.empty(PROBE_PASSES))
-            e -= scheme.correction(krylov.y)
-        if norm(e) <= VANISHED:
-            return True
-    return False
+        # Damping rows would enter the corrections, and take them out of the row space.
+        return self.side == "columns" or A.undamped_norm == math.inf
+
+    def price(self, workspace: Workspace, budget: float, norm: float) -> Price | None:
+        size, other = workspace.shape[:: 1 if self.side == "rows" else -1]
+        if size > other:
+            is_wanted = size <= NEARLY_SQUARE * other or norm == math.inf
+            budget *= OTHER_SIDE_SHARE if is_wanted else math.nan
+        if not budget > 0 or (plan := find_plan(workspace, self.side, budget)) is None:
+            return None
+        return Price(plan.cost, self._pass_cost(workspace.A, plan), math.inf, 1.5 + self.guarded)
+
+    def build(self, workspace: Workspace) -> Preconditioner | None:
+        A, plan = workspace.stored(), find_plan(workspace, self.side, math.inf)
+        if A is None or plan is None:
+            return None
+        if (factor := find_factor(workspace, self.side, self.guarded)) is None:
+            return None
+        B = A if issubclass(kind := _KINDS[self.side, self.guarded], Left) else Adjoint(A)
+        W = (_PseudoInverse if self.guarded else _Substitution)(B, factor)
+        if not (self.guarded or self.literal) and _sees_noise(workspace, self.side, W):
+            return None
+        name = f"a {'guarded ' * self.guarded}{plan.kind} Cholesky factor"
+        return kind(A, W, name, self._pass_cost(A, plan))
+
+    def _pass_cost(self, A: LinearMap, plan: Plan) -> float:
+        return (1 + self.guarded) * (8 * costs.CALL + 2 * A.cost + plan.solve_cost)
+
+
+def find_plan(workspace: Workspace, side: Side, budget: float) -> Plan | None:
+    """A way to factor the Gram matrix within the budget and the memory limit."""
+    if (A := workspace.whole(budget)) is None:
+        return None
+    with workspace.lock:
+        gram = workspace.once(("gram", side), lambda: Gram(A, side))
+        return gram.analyse(budget) if gram.least_cost <= budget else None
+
+
+def share_analyses(earlier: Workspace, later: Workspace) -> bool:
+    """Let `later` use the orderings of `earlier`, if their matrices have one pattern."""
+    old, new = earlier.A.whole, later.A.whole
+    if old is None or new is None or not old.has_pattern_of(new):
+        return False
+    with earlier.lock:
+        for side in "rows", "columns":
+            if gram := earlier.built.get(("gram", side)):
+                later.built["gram", side] = gram.with_values(new)
+    return True
+
+
+def find_factor(workspace: Workspace, side: Side, guarded: bool) -> Factor | None:
+    def build() -> Factor | None:
+        if (plan := find_plan(workspace, side, math.inf)) is None:
+            return None
+        shift = find_shift(workspace, side, guarded)
+        for _ in range(RETRIES + 1):
+            if factor := plan.factor(shift):
+                return factor
+            shift = SHIFT_GROWTH * np.maximum(shift, DIRECT_SHIFT * _diagonal(workspace, side))
+        return None
+
+    return workspace.once(("factor", side, guarded), build)
+
+
+def find_shift(workspace: Workspace, side: Side, guarded: bool) -> Array:
+    diagonal = _diagonal(workspace, side)
+    peak = diagonal.max()
+    if guarded:
+        level = max(GUARDED_SHIFT, workspace.A.precision)
+        shift = level * np.minimum(GUARDED_SPREAD * diagonal, peak)
+    else:
+        shift = (0.0 if workspace.transform.separates(SEPARATION) else DIRECT_SHIFT) * diagonal
+    shift[diagonal == 0] = peak
+    return shift
+
+
+def _diagonal(workspace: Workspace, side: Side) -> Array:
+    """That of the Gram matrix, with zeros for the rows or columns that count as zero."""
+    A = workspace.entries()
+    return A.row_norms2 if side == "rows" else A.columns.lengths**2
+
+
+def _sees_noise(workspace: Workspace, side: Side, W: Whitening) -> bool:
+    """Whether the factor would take the rounding of the entries for rank, by inverse iteration."""
+    A = workspace.whole()
+    if A is None or (precision := max(A.precision, workspace.A.precision)) <= 100 * EPS:
+        return False
+    lengths = np.sqrt(_diagonal(workspace, side))
+    v = probe_vector(len(lengths), A.dtype) * (lengths > 0)
+    for _ in range(3):
+        x = W.whiten_adjoint(W.whiten(lengths * v / norm(v)))
+        v = lengths * x
+    image = A.adjoint_times(x) if side == "rows" else A.times(x)
+    return EXACT_DEPENDENCE < norm(image) / norm(v) <= NOISE_ROUNDINGS * precision

@@ -1,44 +1,65 @@
-"""All rows at once. Under the accelerated iteration this is CGLS, in the form of LSQR."""
+"""No preconditioner. These are the iterates of SciPy's ``lsqr``, so an early stop regularises."""
 
 from ..._kernels.compile import Array, kernel
 from ..._kernels.lanes import abs2, get, put, zero
 from ..._kernels.rows import Rows, row_add, row_dot
 from ..._linear.map import LinearMap
 from ..._linear.matrix import Matrix
-from ..lsqr import FORWARD, KEEP, SQUARES, Krylov, State, accelerate
-from .base import Minimises, Scheme, blend
+from ..._linear.split import Split
+from ..iteration import Iterate
+from ..lsqr import FORWARD, KEEP, SQUARES, Limits, Run, State, finish_pass
+from ..passes import run_adding
+from .base import Candidate, Form, Preconditioner, Price, blend, in_parts, plain_pass
+from .workspace import Workspace
 
 # Two vectors of more bytes than this would drive each other from the cache.
 CACHED_BYTES = 2**22
 
 
-class Simultaneous(Scheme):
-    """``K = A``, from products alone."""
+class Identity(Preconditioner):
+    """``K = A``. A stored row is read once for both products, where that pays."""
 
-    name = "simultaneous (CGLS)"
-    minimises = Minimises.RESIDUAL
-    is_plain = True
+    form = Form.NEUTRAL
 
-    def __init__(self, system: LinearMap, cost: float) -> None:
-        self.system, self.cost = system, cost
+    def __init__(self, A: LinearMap, name: str = "") -> None:
+        super().__init__(A, in_parts(name, A.shares), plain_pass(A))
+        self.limits = Limits(ratio=max(A.eps, Limits().ratio))
 
-    def begin(self, r: Array) -> Krylov:
-        A = self.system
-        return Krylov(r.copy(), A.adjoint_times(r), A.data_norms(r), A.least_norm, A.eps)
+    def times(self, v: Array) -> Array:
+        return self.A.times(v)
 
-    def couple(self, state: State) -> None:
-        _, scalars, u, v, z, _, _ = state
-        blend(scalars, self.system.times(v), u)
-        z[:] = self.system.adjoint_times(u)
+    def adjoint_times(self, u: Array) -> Array:
+        return self.A.adjoint_times(u)
+
+    def gradient(self, start: Iterate) -> Array:
+        return start.gradient
+
+    def advance(self, run: Run, log: Array) -> tuple[int, bool]:
+        A, (_, _, u, v, *_) = self.A, run.state
+        if isinstance(A, Matrix):
+            return _run(A.rows, should_fuse(A, v), run.state, log)
+        if not isinstance(A, Split):
+            return super().advance(run, log)
+
+        def couple(k: int, scalars: Array, z: Array) -> None:
+            part, rows, _ = A.parts[k]
+            if isinstance(part, Matrix):
+                couple_rows(part.rows, should_fuse(part, v), scalars, u[rows], v, z)
+            else:
+                blend(scalars, part.times(v), u[rows])
+                z[:] = part.adjoint_times(u[rows])
+
+        return run_adding(A, couple, run.state, log)
 
 
-class FusedSimultaneous(Simultaneous):
-    """The same for a stored matrix: where that pays, a row is read once for both products."""
+class NoPreconditioner(Candidate):
+    method, form = "lsqr", Form.NEUTRAL
 
-    system: Matrix
+    def price(self, workspace: Workspace, budget: float, norm: float) -> Price:
+        return Price(0.0, plain_pass(workspace.A), 1.0, 0.0)
 
-    def run(self, state: State, log: Array) -> tuple[int, bool]:
-        return _run(self.system.rows, should_fuse(self.system, state[3]), state, log)
+    def build(self, workspace: Workspace) -> Identity:
+        return Identity(workspace.A)
 
 
 def should_fuse(A: Matrix, v: Array) -> bool:
@@ -65,8 +86,8 @@ def couple_rows(rows: Rows, fuse: bool, scalars: Array, u: Array, v: Array, z: A
 @kernel
 def _run(rows: Rows, fuse: bool, state: State, log: Array) -> tuple[int, bool]:
     _, scalars, u, v, z, _, _ = state
-    for entry in range(len(log)):
+    for entry in range(len(log) // 2):
         couple_rows(rows, fuse, scalars, u, v, z)
-        if accelerate(state, log, entry):
+        if finish_pass(state, log, entry):
             return entry + 1, True
-    return len(log), False
+    return len(log) // 2, False

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..._checks.arguments import double_type, is_single
 from ..._kernels.compile import Array
-from ..._kernels.vectors import EPS, norm
+from ..._kernels.vectors import EPS, SINGLE_EPS, norm
 from .fields import find_fields
 from .probing import probe, probing_products
-from .products import SINGLE_EPS, Calls, Explicit, random_vector, require_finite
+from .products import Calls, Explicit, random_vector, require_finite
 from .recipes import Recipe
 from .structure import assemble, find_recipe
 

@@ -13,8 +13,6 @@ from ..._kernels.vectors import norm
 
 Explicit: TypeAlias = sparse.csr_array | Array
 
-SINGLE_EPS = float(np.finfo(np.float32).eps)
-
 
 def checked_shape(A: Any) -> tuple[int, int]:
     try:

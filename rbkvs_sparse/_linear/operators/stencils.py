@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from ..._checks.arguments import is_single, widened
-from ..._kernels.vectors import EPS
-from .products import SINGLE_EPS, Calls
+from ..._kernels.vectors import EPS, SINGLE_EPS
+from .products import Calls
 from .recipes import Opaque, Recipe, require_room
 
 # The widest of PyLops's differences, the one-sided ones at the edges included.

@@ -1,1 +1,1 @@
-"""The accelerated mode over MPI ranks. Every rank takes every branch alike."""
+"""The ranks of a communicator as one more linear map. Every rank takes every branch alike."""

@@ -80,6 +80,12 @@ class Ranks(Team):
             self.comm.Allreduce(self._mpi.IN_PLACE, numbers)
         return values
 
+    def least(self, values: Array) -> Array:
+        """The least of each entry over all ranks. It overwrites `values`."""
+        self._roll_call()
+        self.comm.Allreduce(self._mpi.IN_PLACE, values, self._mpi.MIN)
+        return values
+
     def agree(self, values: Array) -> None:
         self._roll_call()
         self.comm.Bcast(values)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._checks.arguments import as_numbers, check_columns, widened
+from ..._checks.choices import Choices
 from ..._kernels.compile import Array
 from .ranks import Ranks
 
@@ -32,9 +33,7 @@ def local_rows(A: Any) -> Any:
 def local_data(ranks: Ranks, b: Any, shape: tuple[int, int]) -> Array:
     """This rank's rows of ``b``, in the dtype and number of columns that all ranks have."""
     m = shape[0]
-    if _is_distributed(ranks, b, "b"):
-        b = _rows_of(ranks, b, m)
-    b = check_columns(b, "b", m, shape)
+    b = check_columns(local_part(ranks, b, "b", m), "b", m, shape)
     # A rank without rows has no say, so that it may pass any empty b.
     kinds = [kind for kind in ranks.gather((b.dtype, b.shape[1:]) if m else None) if kind]
     dtypes, widths = zip(*kinds or ranks.gather((b.dtype, b.shape[1:]))[:1], strict=True)
@@ -49,10 +48,26 @@ def whole_start(ranks: Ranks, x0: Any, shape: tuple[int, int]) -> Array | None:
     summary = None
     if x0 is not None:
         x0 = check_columns(x0, "x0", shape[1], shape)
-        values = widened(x0)
-        summary = f"{values.dtype} of shape {x0.shape} with CRC {zlib.crc32(values.data):08x}"
+        summary = _summary(x0)
     ranks.same(x0=summary)
     return x0
+
+
+def agreed(ranks: Ranks, choices: Choices, m: int) -> Choices:
+    """The checked choices, once those that must be are known to be the same on every rank."""
+    s, damp, sampling, _, method, least_norm, weights, _ = choices
+    damp = _summary(damp) if np.ndim(damp) else damp
+    ranks.same(s=s, damp=damp, sampling=sampling, method=method, least_norm=least_norm)
+    # A rank without rows has no say.
+    given = set(ranks.gather(weights is not None if m else None)) - {None}
+    if len(given) > 1:
+        raise ValueError("weights must be given on every rank that has rows, or on none")
+    return choices if m else choices._replace(weights=np.empty(0) if any(given) else None)
+
+
+def _summary(array: Array) -> str:
+    values = widened(array)
+    return f"{values.dtype} of shape {array.shape} with CRC {zlib.crc32(values.data):08x}"
 
 
 def _is(value: Any, name: str) -> bool:
@@ -68,11 +83,14 @@ def _is_distributed(ranks: Ranks, value: Any, name: str) -> bool:
     return answer
 
 
-def _rows_of(ranks: Ranks, b: Any, m: int) -> Array:
+def local_part(ranks: Ranks, b: Any, name: str, m: int) -> Any:
+    """This rank's `m` rows of a `DistributedArray`. Anything else is taken to be those already."""
+    if not _is_distributed(ranks, b, name):
+        return b
     held, wanted = zip(*ranks.gather((len(b.local_array), m)), strict=True)
     if b.global_shape[0] != sum(wanted):
-        raise ValueError(f"b has shape {b.global_shape}, but A has {sum(wanted)} rows in all")
+        raise ValueError(f"{name} has shape {b.global_shape}, but A has {sum(wanted)} rows in all")
     if held == wanted:
         return b.local_array
     first = sum(wanted[: ranks.rank])
-    return as_numbers(b.asarray(), "b")[first : first + m].copy()
+    return as_numbers(b.asarray(), name)[first : first + m].copy()

@@ -18,8 +18,8 @@ from ...._kernels.compile import Array, inline, kernel
 from ...._kernels.lanes import abs2
 from ...._kernels.rows import Rows, row_inner
 from ...._kernels.splitmix import uniform
+from ...._linear.costs import INTERRUPT_WORK
 from ...._linear.matrix import Matrix
-from ...iteration import INTERRUPT_WORK
 
 # Blocks are drawn within windows of consecutive rows. Where the rows tend to repeat each other, the
 # windows are large and are swept in random order. Otherwise the given order is worth keeping, for

@@ -14,12 +14,11 @@ from ...._kernels.lanes import get
 from ...._linear.matrix import Matrix
 from ...._linear.split import Split
 from ...._linear.team import places, ranges
-from ... import lsqr as krylov
+from ... import lsqr
 from ...lsqr import SQUARES, State
 from ...passes import run_passes
-from ..base import ByRows, Weighting, blend
+from ..base import Form, Whitening, blend
 from .sweep import Sweep, sweep
-from .swept import suspicion_for
 
 # One worker sweeps the border while the others wait. Beyond this share of a part's rows, that
 # costs more than the further passes of added sweeps.
@@ -41,7 +40,7 @@ def find_border(B: Split) -> Array | None:
     return border
 
 
-class BorderedSweep(Weighting):
+class BorderedSweep(Whitening):
     """Its stages are a sweep for each part, and last one for the border."""
 
     def __init__(self, B: Split, border: Array, s: int, sampling: str, seed: int) -> None:
@@ -61,28 +60,28 @@ class BorderedSweep(Weighting):
         self.stages = [*B.team.map(interior, self.parts), last]
         self.places = places(stage.size for stage in self.stages)
         self.steps = sum(stage.steps for stage in self.stages)
-        self.nbytes = sum(stage.nbytes for stage in self.stages)
+        self.nbytes, self.shares = sum(stage.nbytes for stage in self.stages), B.shares
 
     def sweep_stage(self, k: int, targets: Array, x: Array, reverse: bool, gaps: Array) -> None:
         stage, place = self.stages[k], self.places[k]
         sweep(stage.arrays, targets[place], x, reverse, gaps[place], stage.scratch(x))
 
-    def weigh(self, r: Array) -> Array:
+    def whiten(self, r: Array) -> Array:
         pieces = self.B.team.map(
-            lambda k: self.stages[k]._whiten(r[self._rows[k]]), range(len(self.stages))
+            lambda k: self.stages[k].to_blocks(r[self._rows[k]]), range(len(self.stages))
         )
         return self._down(np.concatenate(pieces), _zeros(self.B.shape[1], r))
 
-    def forward(self, v: Array) -> Array:
+    def times(self, v: Array) -> Array:
         return self._down(_zeros(self.places[-1].stop, v), -v)
 
-    def backward(self, u: Array) -> Array:
+    def adjoint_times(self, u: Array) -> Array:
         return self._up(u)[0]
 
-    def weights(self, u: Array) -> Array:
+    def whiten_adjoint(self, u: Array) -> Array:
         gaps, out = self._up(u)[1], _zeros(self.B.shape[0], u)
         for stage, rows, place in zip(self.stages, self._rows, self.places, strict=True):
-            out[rows] = stage._unwhiten(gaps[place])
+            out[rows] = stage.from_blocks(gaps[place])
         return out
 
     def _down(self, targets: Array, x: Array) -> Array:
@@ -96,38 +95,31 @@ class BorderedSweep(Weighting):
         self.B.team.map(lambda k: self.sweep_stage(k, u, z, True, gaps), self.parts)
         return z, gaps
 
-
-class BorderedRowSweeps(ByRows):
-    weighting: BorderedSweep
-
-    def __init__(self, rows: BorderedSweep, name: str, cost: float) -> None:
-        super().__init__(rows, name, cost)
-        self.steps, self.nbytes = 2 * rows.steps, rows.nbytes
-        self.suspicion = suspicion_for(rows.B.shape)
-
-    def run(self, state: State, log: Array) -> tuple[int, bool]:
-        rows, team = self.weighting, self.weighting.B.team
+    def advance(self, state: State, log: Array, form: Form) -> tuple[int, bool] | None:
+        if form is not Form.LEFT:
+            return None
+        team = self.B.team
         _, _, u, v, z, w, y = state
         x, gaps = -v, np.empty_like(u)
-        shares = ranges(slice(0, len(v)), len(rows.parts))
+        shares = ranges(slice(0, len(v)), len(self.parts))
 
         def down(k: int, scalars: Array) -> None:
-            place = rows.places[k]
+            place = self.places[k]
             gaps[place] = 0.0
-            rows.sweep_stage(k, gaps, x, False, gaps)
+            self.sweep_stage(k, gaps, x, False, gaps)
             blend(scalars, gaps[place], u[place])
 
         def couple(own: Array) -> None:
             last = own[0].copy()
-            team.map(lambda k: down(k, own[k]), rows.parts)
+            team.map(lambda k: down(k, own[k]), self.parts)
             down(-1, last)
             own[0, SQUARES] += last[SQUARES]
-            rows.sweep_stage(-1, u, z, True, gaps)
-            team.map(lambda k: rows.sweep_stage(k, u, z, True, gaps), rows.parts)
+            self.sweep_stage(-1, u, z, True, gaps)
+            team.map(lambda k: self.sweep_stage(k, u, z, True, gaps), self.parts)
 
         def move(k: int, scalars: Array) -> None:
             share = shares[k]
-            krylov.move(scalars, v[share], z[share], w[share], y[share])
+            lsqr.move(scalars, v[share], z[share], w[share], y[share])
             np.negative(v[share], out=x[share])
 
         return run_passes(team, len(shares), couple, move, state, log)

@@ -5,42 +5,46 @@ With ``B Bᴴ = E + D + Eᴴ``, where ``D = L Lᴴ`` holds the blocks, a sweep d
 preconditioner of ``B Bᴴ``, and ``W B`` needs no product beside the sweep (Björck and Elfving).
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import int64, uint64
+from numba import boolean, int64, uint64
 
 from ...._kernels.compile import Array, inline, kernel
-from ...._kernels.lanes import get, put
+from ...._kernels.lanes import get, put, zero
 from ...._kernels.rows import Rows, row_add, row_dot
 from ...._linear.matrix import Matrix
-from ..base import Weighting
+from ...lsqr import State, finish_pass
+from ..base import Form, Whitening, blend
 from .blocks import draw_blocks
 from .copies import copy_columns, copy_rows
 from .lookahead import CACHED_ENTRIES, add_and_stream, look_ahead, prefetch, stream_lead
 
 
-class Sweep(Weighting):
+class Sweep(Whitening):
     """The rows of a matrix ``B``, normalised and copied in the order of their blocks.
 
     Every method takes contiguous vectors or panels, which are complex if ``B`` is.
     """
 
     def __init__(
-        self, matrix: Matrix, s: int, sampling: str, seed: int, adjoint: bool = False
+        self,
+        matrix: Matrix,
+        s: int,
+        sampling: str,
+        seed: int,
+        adjoint: Callable[[Matrix], Matrix] | None = None,
     ) -> None:
-        """With `adjoint`, ``B = matrixᴴ``, and only one copy of it exists at a time."""
+        """With `adjoint`, ``B = adjoint(matrix)``, and only one copy of it exists at a time."""
         self.shape = matrix.shape[::-1] if adjoint else matrix.shape
         self.s = s
-        self.blocks = draw_blocks(matrix.adjoint() if adjoint else matrix, s, sampling, seed)
+        self.blocks = draw_blocks(adjoint(matrix) if adjoint else matrix, s, sampling, seed)
         self.size = len(self.blocks.order)
         self.steps = -(-self.size // s)
         self.rows = (copy_columns if adjoint else copy_rows)(matrix, *self.blocks[:2])
         self.arrays = (self.rows, self.blocks.starts, self.blocks.factors)
-
-    @property
-    def nbytes(self) -> int:
-        return sum(part.nbytes for part in (*self.rows, *self.blocks) if part is not None)
+        self.nbytes = sum(part.nbytes for part in (*self.rows, *self.blocks) if part is not None)
 
     def relax(self, x: Array, b: Array, reverse: bool = False) -> None:
         """One sweep on ``B x = b``, in place."""
@@ -49,23 +53,31 @@ class Sweep(Weighting):
     def relax_adjoint(self, y: Array, r: Array, reverse: bool = False) -> None:
         """The adjoint of `relax`, in place: a sweep over the columns of ``Bᴴ y = c``, in the
         opposite order, that keeps ``r = c - Bᴴ y`` up to date."""
-        y -= self._unwhiten(self._sweep(self._zeros(r), r, not reverse))
+        y -= self.from_blocks(self._sweep(self._zeros(r), r, not reverse))
 
-    def weigh(self, r: Array) -> Array:
-        return self._sweep(self._whiten(r), np.zeros((self.shape[1], *r.shape[1:]), r.dtype), False)
+    def whiten(self, r: Array) -> Array:
+        return self._sweep(
+            self.to_blocks(r), np.zeros((self.shape[1], *r.shape[1:]), r.dtype), False
+        )
 
-    def forward(self, v: Array) -> Array:
+    def times(self, v: Array) -> Array:
         targets = self._zeros(v)
         return self._sweep(targets, -v, False, gaps=targets)
 
-    def backward(self, u: Array) -> Array:
+    def adjoint_times(self, u: Array) -> Array:
         z = np.zeros((self.shape[1], *u.shape[1:]), u.dtype)
         self._sweep(u, z, True)
         return z
 
-    def weights(self, u: Array) -> Array:
+    def whiten_adjoint(self, u: Array) -> Array:
         z = np.zeros((self.shape[1], *u.shape[1:]), u.dtype)
-        return self._unwhiten(self._sweep(u, z, True))
+        return self.from_blocks(self._sweep(u, z, True))
+
+    def advance(self, state: State, log: Array, form: Form) -> tuple[int, bool]:
+        u, v = state[2:4]
+        like_u = np.empty_like(u)
+        like_v = like_u if form is Form.LEFT else np.empty_like(v)
+        return _run(self.arrays, form is Form.LEFT, like_u, like_v, self.scratch(u), state, log)
 
     def _zeros(self, like: Array) -> Array:
         return np.zeros((self.size, *like.shape[1:]), like.dtype)
@@ -78,14 +90,14 @@ class Sweep(Weighting):
     def scratch(self, like: Array) -> Array:
         return np.empty((self.s, *like.shape[1:]), like.dtype)
 
-    def _whiten(self, b: Array) -> Array:
+    def to_blocks(self, b: Array) -> Array:
         out = np.empty((self.size, *b.shape[1:]), b.dtype)
-        _whiten(*self.blocks, b, out)
+        _to_blocks(*self.blocks, b, out)
         return out
 
-    def _unwhiten(self, gaps: Array) -> Array:
+    def from_blocks(self, gaps: Array) -> Array:
         out = np.zeros((self.shape[0], *gaps.shape[1:]), gaps.dtype)
-        _unwhiten(*self.blocks, gaps, out)
+        _from_blocks(*self.blocks, gaps, out)
         return out
 
 
@@ -201,7 +213,7 @@ def _gap(rows: Rows, order: Array, scales: Array, b: Array, x: Array, i: int) ->
 
 
 @kernel
-def _whiten(
+def _to_blocks(
     order: Array, scales: Array, starts: Array, factors: Array, b: Array, out: Array
 ) -> None:
     """``out = L⁻¹ b``, from the order of the rows to that of the sweep."""
@@ -213,12 +225,61 @@ def _whiten(
 
 
 @kernel
-def _unwhiten(
+def _from_blocks(
     order: Array, scales: Array, starts: Array, factors: Array, gaps: Array, out: Array
 ) -> None:
-    """The adjoint of `_whiten`. Overwrites `gaps`."""
+    """The adjoint of `_to_blocks`. Overwrites `gaps`."""
     for block in range(len(starts) - 1):
         first = int64(get(starts, block))
         _solve_upper(factors, first, int64(get(starts, block + 1)) - first, gaps, first)
     for k in range(len(order)):
         put(out, get(order, k), get(scales, k) * get(gaps, k))
+
+
+@kernel
+def _clear(x: Array) -> None:
+    for j in range(len(x)):
+        put(x, j, zero(x))
+
+
+@kernel
+def _forward(arrays: Any, v: Array, scratch: Array, out: Array, work: Array) -> None:
+    """``out = W B v``: the residuals that a sweep on ``B x = 0`` meets, from ``x = -v``."""
+    for j in range(len(v)):
+        put(scratch, j, zero(v) - get(v, j))
+    _clear(out)
+    sweep(arrays, out, scratch, boolean(False), out, work)
+
+
+@kernel
+def _backward(arrays: Any, u: Array, scratch: Array, out: Array, work: Array) -> None:
+    """``out = Bᴴ Wᴴ u``: where a sweep in reverse arrives from zero."""
+    _clear(out)
+    sweep(arrays, u, out, boolean(True), scratch, work)
+
+
+@kernel
+def couple_sweeps(
+    arrays: Any, scalars: Array, u: Array, v: Array, z: Array, like_u: Array, work: Array
+) -> None:
+    """The preconditioner's part of a pass, for ``K = W B``."""
+    _forward(arrays, v, z, like_u, work)
+    blend(scalars, like_u, u)
+    _backward(arrays, u, like_u, z, work)
+
+
+@kernel
+def _run(
+    arrays: Any, by_rows: bool, like_u: Array, like_v: Array, work: Array, state: State, log: Array
+) -> tuple[int, bool]:
+    _, scalars, u, v, z, _, _ = state
+    for entry in range(len(log) // 2):
+        if by_rows:
+            couple_sweeps(arrays, scalars, u, v, z, like_u, work)
+        else:
+            _backward(arrays, v, like_v, like_u, work)
+            blend(scalars, like_u, u)
+            _forward(arrays, u, like_u, z, work)
+        if finish_pass(state, log, entry):
+            return entry + 1, True
+    return len(log) // 2, False

@@ -1,0 +1,117 @@
+"""The way from any minimiser to the one nearest the start.
+
+Where the null space is small, a basis of it is found once and removed from every correction.
+Otherwise the minimiser's residual is the part of ``b`` that no ``x`` can fit. Without it the system
+is consistent, and a second solve from the start, within the row space, reaches the nearest one.
+"""
+
+import numpy as np
+
+from .._kernels.compile import Array
+from .._krylov.iteration import Iterate
+from .._krylov.preconditioners.base import Candidate, Preconditioner
+from .._krylov.preconditioners.workspace import Workspace
+from .null_space import NullSpace, find_null_space
+from .policy import build
+from .stopping import ATTAINABLE, StoppingTest, merged
+
+# The share of a null vector that may lie in the row space, unless the caller's tolerance for the
+# misfit allows more; and then at most the second figure. A factor goes as far as rounding allows.
+ACCURACY, LEAST_ACCURACY = 1e-10, 1e-6
+# The search for a null vector may take this many times the passes of the solve, and this many more.
+PATIENCE, FREE_PASSES = 6, 60
+
+
+class LeastNorm:
+    """For one solve. `fit_rtol` is the caller's."""
+
+    fitted: Iterate | None = None
+    """In the second solve, the minimiser that the first one found."""
+    _null_space: NullSpace | None = None
+
+    def __init__(self, workspace: Workspace, test: StoppingTest, fit_rtol: float) -> None:
+        self._workspace, self._test = workspace, test
+        self._accuracy = min(max(fit_rtol, ACCURACY), LEAST_ACCURACY)
+
+    @property
+    def is_known(self) -> bool:
+        return self._null_space is not None
+
+    @property
+    def has_null_space(self) -> bool:
+        return bool(self._null_space and self._null_space.dimension)
+
+    @property
+    def account(self) -> str:
+        """For `Result.method`."""
+        if not (self._null_space and (count := self._null_space.dimension)):
+            return ""
+        return f"; {count} null vector{'s' * (count > 1)} found and removed"
+
+    def find(self, candidate: Candidate, preconditioner: Preconditioner, passes: int) -> bool:
+        """Look for the null space with a preconditioner whose solve took so many passes."""
+        workspace, rows = self._workspace, self._workspace.row_space
+        accuracy = 0.0 if preconditioner.is_direct else self._accuracy
+        passes = PATIENCE * passes + FREE_PASSES
+
+        def search() -> NullSpace | None:
+            if rows is workspace:
+                return find_null_space(rows.A, preconditioner, accuracy, passes, False)
+            # Slight damping hardly changes a factor. Anything else is built again without it.
+            if preconditioner.is_direct and (
+                found := find_null_space(rows.A, preconditioner, accuracy, passes, True)
+            ):
+                return found
+            own = build(rows, candidate)
+            return find_null_space(rows.A, own, accuracy, passes, False) if own else None
+
+        self._null_space = workspace.once(("null space", preconditioner, accuracy), search)
+        return self.is_known
+
+    def kept(self, dx: Array) -> Array:
+        """A correction without its part in the null space, if that is known."""
+        return self._null_space.removed_from(dx) if self._null_space else dx
+
+    def projected(self, fitted: Iterate) -> Iterate:
+        move = fitted.x - self._test.start.x
+        nearest = self._test.step(fitted, self.kept(move) - move)
+        nearest.misfits = self._misfits(nearest, fitted)
+        return nearest
+
+    def target(self, iterate: Iterate, preconditioner: Preconditioner) -> Iterate:
+        """The problem for the preconditioner: in the second solve, the consistent one."""
+        if self.fitted is None or preconditioner.form.minimises_residual:
+            return iterate
+        return self._gap(iterate, self.fitted)
+
+    def completed(self, iterate: Iterate) -> Iterate:
+        """In the second solve, the iterate with what the first solve proves about it."""
+        if (fitted := self.fitted) is None:
+            return iterate
+        gaps, test = self._gap(iterate, fitted).residuals, self._test
+        is_same = [gap <= ATTAINABLE * test.floor(fitted, lane) for lane, gap in enumerate(gaps)]
+        if any(is_same):  # Within rounding it has the same residual, which has passed the test.
+            same = Iterate(iterate.A, iterate.x, iterate.r - self._gap(iterate, fitted).r)
+            same.is_carried = True
+            iterate = merged(same, iterate, is_same)
+        iterate.misfits = self._misfits(iterate, fitted)
+        return iterate
+
+    def _gap(self, iterate: Iterate, fitted: Iterate) -> Iterate:
+        """The iterate, with the difference of the fitted values as its residual."""
+
+        def work_out() -> Iterate:
+            gap = iterate.r - fitted.r
+            gap[self._workspace.transform.data_rows :] *= (
+                self._workspace.transform.row_space is None
+            )
+            return Iterate(self._workspace.row_space.A, iterate.x, gap)
+
+        return iterate.noted("gap", work_out)
+
+    def _misfits(self, iterate: Iterate, fitted: Iterate) -> list[float] | None:
+        if max(self._test.tolerances.misfits) <= 0:
+            return None
+        # A minimiser that met the full test has a misfit too small to count.
+        known = np.minimum(fitted.misfits or 0.0, np.divide(self._test.tolerances.misfits, 2))
+        return (known + self._gap(iterate, fitted).residuals).tolist()

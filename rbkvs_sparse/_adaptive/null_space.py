@@ -1,0 +1,177 @@
+"""The null space of ``A``, where it is small, by solving ``A v = 0`` from random starts.
+
+A right preconditioner finds some least-squares solution. Removing its part in the null space
+leaves the one of least norm, in the caller's units. A start that vanishes shows that there is
+nothing to remove.
+"""
+
+import math
+
+import numpy as np
+
+from .._kernels.compile import Array
+from .._kernels.lanes import LANES
+from .._kernels.splitmix import probe_vector
+from .._kernels.vectors import EPS, norms, times_each
+from .._krylov.iteration import Iterate
+from .._krylov.lsqr import new_log
+from .._krylov.preconditioners.base import Preconditioner
+from .._linear import costs
+from .._linear.dense import echelon, graded_qr
+from .._linear.map import LinearMap
+
+# On unit columns, no vector can be shown to have a smaller image than this share of its length.
+NULL_VECTOR = 1e-13
+# A start has vanished at this many times the accuracy asked for, within these bounds. One with a
+# part in the null space passes for vanished with about that probability.
+VANISHED, LEAST_VANISHED, MOST_VANISHED = 100.0, 1e-7, 1e-4
+# The most panels of starts to try. Beyond them, a second solve is cheaper than a basis.
+MOST_PANELS = 4
+# The null space is all found once the vectors span this many fewer dimensions than their number,
+# counting singular values above this share of the largest.
+SPARE_VECTORS, INDEPENDENT = 1, 1e-3
+# Single steps with a factor go on while each divides the image by this much.
+STEP_GAIN = 30.0
+# The vectors are looked at each time that the image has fallen by this factor, or sooner.
+LOOK_AGAIN = 1e-3
+# The error that a basis may have, unless the accuracy asked for allows more.
+TOLERATED = 1e-6
+# Entries within this many times their measured error are taken for zero.
+DUST_MARGIN = 30.0
+
+
+class NullSpace:
+    def __init__(self, basis: Array) -> None:
+        self._basis, self.dimension, self.nbytes = basis, basis.shape[1], basis.nbytes
+
+    def removed_from(self, x: Array) -> Array:
+        return x - self._basis @ (self._basis.conj().T @ x) if self.dimension else x
+
+
+def find_null_space(
+    A: LinearMap, preconditioner: Preconditioner, accuracy: float, passes: int, steps_only: bool
+) -> NullSpace | None:
+    """None if it is too large, or if a start takes more than so many passes.
+
+    With `steps_only`, the preconditioner is a factor made for a matrix that is only near ``A``.
+    """
+    columns, n, stream = A.columns, A.shape[1], np.zeros(1, np.uint64)
+    most = MOST_PANELS * LANES
+    if np.count_nonzero(columns.lengths) - A.all_rows > most:
+        return None
+
+    def solve(*lanes: int) -> Array | None:
+        start = probe_vector(n * math.prod(lanes), A.dtype, stream).reshape(n, *lanes)
+        v = _solve(
+            A, preconditioner, times_each(columns.scales, start), accuracy, passes, steps_only
+        )
+        return None if v is None else times_each(columns.lengths, v).reshape(n, -1)
+
+    if (vectors := solve()) is None:
+        return None
+    (size,) = norms(vectors.ravel())
+    if size <= _vanished(accuracy):
+        return NullSpace(vectors[:, :0])
+    # Each dimension keeps, on average, a third for each real part of the start's squared length.
+    if 3 * size**2 > 1.5 * most * (A.dtype.itemsize // 8):
+        return None
+    for _ in range(MOST_PANELS):
+        if (more := solve(LANES)) is None:
+            return None
+        vectors = np.concatenate([vectors, more], axis=1)
+        basis = _orthonormal(vectors, INDEPENDENT)
+        if basis.shape[1] + SPARE_VECTORS <= vectors.shape[1]:
+            # What the vectors have outside their common span shows how exact they are.
+            outside = vectors - basis @ (basis.conj().T @ vectors)
+            error = float(np.linalg.norm(outside) / np.linalg.norm(vectors)) * math.sqrt(
+                basis.shape[1]
+            )
+            return _in_callers_units(
+                A, basis, error, max(TOLERATED, 1e3 * accuracy, 1e3 * A.precision)
+            )
+    return None
+
+
+def _vanished(accuracy: float) -> float:
+    return min(max(VANISHED * accuracy, LEAST_VANISHED), MOST_VANISHED)
+
+
+def _solve(
+    A: LinearMap,
+    preconditioner: Preconditioner,
+    v: Array,
+    accuracy: float,
+    passes: int,
+    steps_only: bool,
+) -> Array | None:
+    """Iterate on ``A v = 0`` until each lane has vanished or is a null vector."""
+    columns, floor = A.columns, max(NULL_VECTOR, 16 * A.precision)
+
+    def shortfalls(v: Array, images: list[float]) -> list[float]:
+        sizes, lengths = norms(times_each(columns.lengths, v)), norms(v)
+        return [
+            max(
+                _vanished(accuracy) / size,
+                max(floor * size, accuracy * columns.shortest * length) / image,
+            )
+            if image and size
+            else math.inf
+            for size, length, image in zip(sizes, lengths, images, strict=True)
+        ]
+
+    is_stepping, before = preconditioner.is_direct, math.inf
+    while passes > 0:
+        start = Iterate(A, v, -A.times(v))
+        short = shortfalls(v, start.residuals)
+        if min(short) >= 1.0:
+            return v
+        worst = max(start.residuals)
+        if not worst < before / 2 and not is_stepping:
+            return None
+        is_stepping, before = is_stepping and worst < before / STEP_GAIN, worst
+        if is_stepping:
+            v, passes = v + preconditioner.correction(preconditioner.gradient(start)), passes - 1
+            continue
+        if steps_only or not worst < math.inf:
+            return None
+        run, lanes = preconditioner.begin(start), range(len(short))
+        stride = 1 + int(costs.INTERRUPT_WORK / preconditioner.cost)
+        while passes > 0 and min(short) < 1.0:
+            for lane, image in enumerate(run.estimates()[0]):
+                run.aim(lane, image * min(max(short[lane] / 2, LOOK_AGAIN), 1.0), 0.0)
+            arrived = False
+            while passes > 0 and not arrived:
+                done, arrived = preconditioner.advance(run, new_log(min(passes, stride), v))
+                passes -= done
+            v = start.x + preconditioner.correction(A.team.whole(run.y))
+            short = shortfalls(v, run.estimates()[0])
+            if any(run.is_exhausted(lane) and short[lane] < 1.0 for lane in lanes):
+                break
+    return None
+
+
+def _orthonormal(vectors: Array, cut: float) -> Array:
+    values, directions = np.linalg.eigh(vectors.conj().T @ vectors)
+    kept = values > cut**2 * values[-1]
+    return vectors @ (directions[:, kept] / np.sqrt(values[kept]))
+
+
+def _in_callers_units(
+    A: LinearMap, basis: Array, error: float, tolerated: float
+) -> NullSpace | None:
+    """From a basis for unit columns, one for the columns as they are, if it is exact enough."""
+    columns = A.columns
+    if max(error, EPS) * columns.longest < tolerated * columns.shortest / DUST_MARGIN:
+        basis = _orthonormal(_orthonormal(times_each(columns.scales, basis), 0.0), 0.0)
+    elif error < tolerated:  # An error in a short column could outweigh the long ones.
+        vectors = echelon(basis.T, columns.scales, DUST_MARGIN * max(error, 100 * A.precision))
+        basis = graded_qr((vectors * columns.scales).T)[0]
+    else:
+        return None
+    basis = np.ascontiguousarray(basis)
+    A.team.agree(basis)
+    # Beside heavy rows, a vector that only the light ones see would pass for null.
+    image, rows = A.times(basis @ probe_vector(basis.shape[1], A.dtype)), np.sqrt(A.row_squares())
+    floor = 100 * A.eps * A.least_norm
+    (stray,) = A.data_norms(image / np.maximum(rows, floor))
+    return NullSpace(basis) if stray <= tolerated * math.sqrt(basis.shape[1]) else None

@@ -1,0 +1,109 @@
+"""A dense, rank-revealing QR factor: the last resort for a small system that defeats the others.
+
+It never squares the condition number, and with its rows sorted and its columns pivoted it is
+accurate row by row (Cox and Higham, 1998). So it solves what heavy rows and mixed units leave
+beyond the reach of a Gram matrix.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from ..._checks.limits import memory_limit
+from ..._kernels.compile import Array
+from ..._kernels.vectors import EPS
+from ..._linear import costs
+from ..._linear.dense import echelon, graded_qr
+from ..._linear.matrix import Matrix
+from .base import Candidate, Form, Preconditioner, Price
+from .workspace import Workspace
+
+# A pivot within this many roundings of the first is zero, and one below the second figure always.
+RANK_ROUNDINGS, LEAST_PIVOT = 8, 1e-14
+# The largest share of a dependence among columns that is dropped as rounding.
+MOST_DUST = 1e-4
+# Dense copies of the matrix that exist at one time.
+COPIES = 5
+
+
+class _Orthogonal(Preconditioner):
+    """``K = Q``, where ``A V = Q R`` and the orthonormal columns of ``V`` span the row space."""
+
+    form, is_direct, blur = Form.NEUTRAL, True, 0.0
+
+    def __init__(self, A: Matrix, V: Array, cost: float) -> None:
+        super().__init__(A, "a dense QR factor", cost)
+        image = A.as_array() @ V
+        lengths = np.linalg.norm(image, axis=0)
+        self._Q, self._R, order = graded_qr(image / lengths)
+        self._V = (V / lengths)[:, order]
+        self.nbytes = self._Q.nbytes + self._R.nbytes + self._V.nbytes
+
+    def times(self, v: Array) -> Array:
+        return self._Q @ v
+
+    def adjoint_times(self, u: Array) -> Array:
+        return self._Q.conj().T @ u
+
+    def correction(self, y: Array) -> Array:
+        return self._V @ linalg.solve_triangular(self._R, y, check_finite=False)
+
+
+@dataclass(frozen=True)
+class DenseQR(Candidate):
+    least: float
+    most: float
+    """The range of prices within which this candidate is offered."""
+
+    method, form, is_direct = None, Form.NEUTRAL, True
+
+    def applies(self, workspace: Workspace) -> bool:
+        return not workspace.A.team.is_distributed
+
+    def price(self, workspace: Workspace, budget: float, norm: float) -> Price | None:
+        m, n = workspace.shape
+        cost = 200 * costs.CALL + costs.QR_ENTRY * m * n * min(m, n)
+        is_too_large = COPIES * m * n * workspace.A.dtype.itemsize > memory_limit()
+        if norm < math.inf or not self.least <= cost < min(budget, self.most) or is_too_large:
+            return None
+        return (
+            Price(cost, _pass_cost(workspace), math.inf, 2.0) if workspace.whole(budget) else None
+        )
+
+    def build(self, workspace: Workspace) -> Preconditioner | None:
+        A, rows = workspace.whole(), workspace.row_space.whole()
+        if A is None or rows is None:
+            return None
+        precision = max(rows.precision, workspace.A.precision)
+        V = _row_space(rows, precision, by_rows=workspace.A.eps <= 100 * EPS)
+        return _Orthogonal(A, V, _pass_cost(workspace))
+
+
+def _pass_cost(workspace: Workspace) -> float:
+    return 30 * costs.CALL + 2 * math.prod(workspace.shape)
+
+
+def _row_space(A: Matrix, precision: float, by_rows: bool) -> Array:
+    """An orthonormal basis. Scaling changes no rank, so that is judged on unit columns, and on
+    unit rows too if each is precise `by_rows`, to its own size."""
+    kept = np.flatnonzero(A.columns.lengths)
+    lengths = A.columns.lengths[kept]
+    B = A.as_array()[:, kept] / lengths
+    if by_rows:
+        sizes = np.linalg.norm(B, axis=1)
+        B /= np.maximum(sizes, LEAST_PIVOT * sizes.max())[:, None]
+        B /= (again := np.linalg.norm(B, axis=0))
+        lengths = lengths * again
+    R, order = linalg.qr(B, mode="r", pivoting=True, overwrite_a=True, check_finite=False)
+    pivots = abs(R.diagonal())
+    rank = int(np.count_nonzero(pivots > max(RANK_ROUNDINGS * precision, LEAST_PIVOT)))
+    V = np.zeros((A.shape[1], rank), A.dtype)
+    if rank == len(kept):
+        V[kept, np.arange(rank)] = 1.0
+        return V
+    dust = max(RANK_ROUNDINGS * precision, LEAST_PIVOT) / pivots[rank - 1]
+    span = echelon(R[:rank], lengths[order], min(dust, MOST_DUST)) * lengths[order]
+    V[kept[order]] = graded_qr(span.conj().T)[0]
+    return V

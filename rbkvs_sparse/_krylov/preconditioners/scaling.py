@@ -1,0 +1,49 @@
+"""Columns of unit length, which is Jacobi's preconditioner for the normal equations.
+
+It removes the units of ``x`` from the problem, and is within a factor of the longest row's length
+of the best diagonal scaling (van der Sluis, Numer. Math. 14, 1969).
+"""
+
+from ..._kernels.compile import Array
+from ..._kernels.vectors import times_each
+from ..._linear.map import LENGTH_PROBES, LinearMap
+from ..iteration import Iterate
+from .base import Candidate, Form, Price, plain_pass
+from .identity import Identity
+from .workspace import Workspace
+
+# The set-up, in products: measuring the columns and copying the entries.
+SET_UP_PRODUCTS = 5
+# An operator's columns are measured only when this many times their probes are at stake.
+PROBE_MARGIN = 5
+
+
+class Scaling(Identity):
+    """``K = A D⁻¹``, where ``D`` holds the lengths of the columns."""
+
+    form = Form.RIGHT
+
+    def __init__(self, A: LinearMap) -> None:
+        self._scales = A.columns.scales
+        super().__init__(A.scaled(columns=self._scales), "column scaling")
+        self.nbytes = self.A.whole.rows[2].nbytes if self.A.whole else 0
+
+    def gradient(self, start: Iterate) -> Array:
+        return times_each(self._scales, start.gradient)
+
+    def correction(self, y: Array) -> Array:
+        return times_each(self._scales, y)
+
+
+class ColumnScaling(Candidate):
+    method, form = "scaled", Form.RIGHT
+
+    def price(self, workspace: Workspace, budget: float, norm: float) -> Price | None:
+        A = workspace.A
+        products = 2 * LENGTH_PROBES * PROBE_MARGIN if A.extraction_cost else SET_UP_PRODUCTS
+        if products * A.cost > budget:
+            return None
+        return Price(SET_UP_PRODUCTS * A.cost, plain_pass(A), A.columns.gain, 6.0)
+
+    def build(self, workspace: Workspace) -> Scaling:
+        return Scaling(workspace.A)

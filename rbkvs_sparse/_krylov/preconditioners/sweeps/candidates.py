@@ -1,0 +1,138 @@
+"""Block sweeps over the rows (Björck and Elfving's CGMN) or the columns, and their prices."""
+
+import math
+
+import numpy as np
+
+from ...._linear import costs
+from ...._linear.map import LinearMap
+from ...._linear.matrix import Matrix
+from ...._linear.split import LEAST_SHARE, Split, threaded
+from ..base import Candidate, Form, Left, Preconditioner, Price, Right, Whitening
+from ..workspace import USUAL_S, Workspace
+from .added import AddedSweep
+from .bordered import BorderedSweep, find_border
+from .sweep import Sweep
+
+# Row sweeps even out the rows and cap the largest singular value. So they are expected to divide
+# the passes by this many times the ratio of the matrix's norm to a row's, up to the second figure.
+ROW_GAIN, LARGEST_ROW_GAIN = 1.5, 6.0
+# The passes of LSQR on unit columns that a sweep over the columns replaces.
+COLUMN_GAIN = 2.4
+# However easy the system, sweeps take about this many passes.
+FEWEST_SWEEPS = 12.0
+# Added sweeps lose much of their gain to further passes, so each thread needs this many times the
+# least share of a product.
+ADDED_SHARES = 16
+
+
+class RowSweeps(Candidate):
+    method, form = "kaczmarz", Form.LEFT
+
+    def price(self, workspace: Workspace, budget: float, norm: float) -> Price | None:
+        if (A := workspace.stored(budget)) is None or _set_up_cost(A, A.all_rows) > budget:
+            return None
+        typical = workspace.once("typical row", lambda: _typical_row_norm(A))
+        gain = min(ROW_GAIN * norm / typical, LARGEST_ROW_GAIN)
+        each_pass = _pass_cost(workspace, A)
+        if isinstance(A, Split) and _border(workspace, A) is None:
+            # Adding the parts' corrections multiplies the largest eigenvalue by their number.
+            # Sweeps that stay on one thread start when they would for one worker.
+            gain /= math.sqrt(A.shares) if _is_added(workspace, A) else 1.0
+        return Price(_set_up_cost(A, A.all_rows), each_pass, gain, FEWEST_SWEEPS)
+
+    def build(self, workspace: Workspace) -> Preconditioner | None:
+        if (A := workspace.stored()) is None:
+            return None
+        W = _shared(workspace, A, _border(workspace, A)) if isinstance(A, Split) else None
+        sweeps = Left(
+            A, W or row_sweep(workspace), _name(workspace, "row"), _pass_cost(workspace, A)
+        )
+        sweeps.nbytes = W.nbytes if W else 0  # The workspace holds the sweep on one thread.
+        return sweeps
+
+
+class ColumnSweeps(Candidate):
+    """Block Gauss-Seidel on the normal equations."""
+
+    method, form = "kaczmarz", Form.RIGHT
+
+    def applies(self, workspace: Workspace) -> bool:
+        return not workspace.A.team.is_distributed
+
+    def price(self, workspace: Workspace, budget: float, norm: float) -> Price | None:
+        if (A := workspace.stored(budget)) is None:
+            return None
+        if (set_up := 3 * _set_up_cost(A, A.shape[1])) > budget:
+            return None
+        gain = COLUMN_GAIN * A.columns.gain / math.sqrt(A.shares)
+        return Price(set_up, _pass_cost(workspace, A), gain, FEWEST_SWEEPS)
+
+    def build(self, workspace: Workspace) -> Preconditioner | None:
+        if (A := workspace.stored()) is None:
+            return None
+        whole, W = workspace.entries(), None
+        if isinstance(A, Split) and isinstance(B := threaded(_columns(whole), A.count), Split):
+            if W := _shared(workspace, B, find_border(B)):
+                W.nbytes += whole.nbytes
+            del B
+        W = W or Sweep(whole, *_choices(workspace), adjoint=_columns)
+        return Right(A, W, _name(workspace, "column"), _pass_cost(workspace, A))
+
+
+def row_sweep(workspace: Workspace) -> Sweep:
+    """The sweep over all the rows, on one thread."""
+    return workspace.once("row sweep", lambda: Sweep(workspace.entries(), *_choices(workspace)))
+
+
+def _columns(A: Matrix) -> Matrix:
+    """``Aᴴ``, marked so that a sweep leaves out the columns that count as zero."""
+    B = A.adjoint()
+    B.row_norms2 = A.columns.lengths**2
+    return B
+
+
+def _choices(workspace: Workspace) -> tuple[int, str, int]:
+    return workspace.s or USUAL_S, workspace.sampling, workspace.seed
+
+
+def _name(workspace: Workspace, side: str) -> str:
+    return f"Kaczmarz {side} sweeps (s={workspace.s or USUAL_S}, {workspace.sampling})"
+
+
+def _shared(workspace: Workspace, B: Split, border: np.ndarray | None) -> Whitening | None:
+    """The sweep for several workers, unless one would be as quick."""
+    if border is not None:
+        return BorderedSweep(B, border, *_choices(workspace))
+    return AddedSweep(B, *_choices(workspace)) if _is_added(workspace, B) else None
+
+
+def _border(workspace: Workspace, A: Split) -> np.ndarray | None:
+    return workspace.once("border", lambda: find_border(A) if A.whole else None)
+
+
+def _is_added(workspace: Workspace, B: Split) -> bool:
+    return B.whole is None or _pass_cost(workspace, B) >= ADDED_SHARES * LEAST_SHARE
+
+
+def _set_up_cost(A: LinearMap, rows: int) -> float:
+    assert isinstance(A, Matrix | Split)
+    return 30 * costs.CALL + (costs.DRAWN_ROW * rows + costs.COPIED_ENTRY * A.nnz) / A.shares
+
+
+def _pass_cost(workspace: Workspace, A: LinearMap) -> float:
+    vectors = A.all_rows * (workspace.s or USUAL_S) + A.shape[1]
+    return costs.SWEEP_PRODUCTS * A.cost + 2 * costs.UPDATE * vectors / A.shares + costs.CALL / 10
+
+
+def _typical_row_norm(A: LinearMap) -> float:
+    """The harmonic mean, which short rows pull down as they slow plain LSQR."""
+
+    def sums(part: Matrix) -> np.ndarray:
+        squares = part.row_norms2[part.row_norms2 > 0]
+        return np.array([len(squares), (1 / np.sqrt(squares)).sum()])
+
+    assert isinstance(A, Matrix | Split)
+    pieces = A.team.map(sums, A.matrices if isinstance(A, Split) else [A])
+    count, total = A.team.total(sum(pieces[1:], pieces[0])).tolist()
+    return count / total if count else math.inf

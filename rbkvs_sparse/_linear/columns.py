@@ -1,0 +1,53 @@
+"""The lengths of a matrix's columns. They are the units of ``x``, which must not affect a fit."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from .._kernels.compile import Array
+
+# A column shorter than this many roundings of the longest counts as zero.
+ZERO_ROUNDINGS = 4
+# On real problems, unit columns divide the passes of LSQR by about exp(SPREAD_GAIN·σ), where σ is
+# the standard deviation of the logarithms of the lengths. A few stray columns hardly change σ, but
+# still cost about the ratio of the longest to the shortest to the second power given here.
+SPREAD_GAIN, STRAY_GAIN = 2.2, 0.15
+# Columns from which σ is estimated.
+SAMPLED = 2000
+
+
+class Columns:
+    """From the squared length of each column and the square of its smallest nonzero entry.
+
+    `longest` caps the length against which a column is taken for zero.
+    """
+
+    def __init__(self, squares: Array, lightest: Array, eps: float, longest: float) -> None:
+        self.lengths = lengths = np.sqrt(squares)
+        """Zero for a column that counts as zero."""
+        self.longest = float(lengths.max(initial=0.0))
+        is_zero = lengths <= ZERO_ROUNDINGS * eps * min(self.longest, longest)
+        lengths[is_zero] = np.inf
+        self.shortest = float(lengths.min(initial=np.inf))
+        self.scales = 1 / lengths
+        """What brings each column to length 1, or zero."""
+        lengths[is_zero] = 0.0
+        self._lightest, self._eps = lightest, eps
+
+    @cached_property
+    def light_scales(self) -> Array:
+        """What brings the smallest entry of each column to 1, rounding dust apart, or zero."""
+        lightest = np.maximum(np.sqrt(self._lightest), ZERO_ROUNDINGS * self._eps * self.lengths)
+        return 1 / np.where(self.lengths > 0, lightest, np.inf)
+
+    @cached_property
+    def gain(self) -> float:
+        """The factor by which scaling to unit columns is expected to divide the passes."""
+        sample = self.lengths[:: 1 + len(self.lengths) // SAMPLED]
+        logarithms = np.log(sample[sample > 0])
+        if not len(logarithms):
+            return 1.0
+        logarithms -= logarithms.sum() / len(logarithms)
+        spread = math.sqrt(np.square(logarithms).sum() / len(logarithms))
+        return max(math.exp(SPREAD_GAIN * spread), (self.longest / self.shortest) ** STRAY_GAIN)

@@ -1,0 +1,124 @@
+"""Weights and damping, each as a rewriting of the problem that the rest of the solver never sees.
+
+Weights ``w`` multiply the rows of ``A`` and ``b`` by ``√w``. With ``r = b - A x0`` and
+``D = diag(damp)``, the correction ``d = x - x0`` that minimises ``‖A d - r‖² + ‖D d‖²`` is either
+
+- the least-squares solution of ``[A; D] d = (r, 0)``, by *augmenting the rows*; or
+- for ``D = δI``, the head of the least-norm solution of ``[A, δI] (d, t) = r``, by *augmenting the
+  columns*. That system is consistent. Any other positive ``D`` becomes ``δI`` in other units.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from .._kernels.compile import Array
+from .._kernels.vectors import times_each
+from .map import LinearMap
+
+
+class Transform:
+    """How to rewrite ``A``, ``b`` and ``x0``, and to map the answer back. This one does nothing."""
+
+    is_consistent: bool | None = None
+    """Whether the rewritten system has an exact solution, if that is known."""
+    leeway = 0.0
+    """A gradient below this many times the tolerance leaves ``A x`` within the tolerance."""
+
+    def __init__(self, A: LinearMap) -> None:
+        self.A = A
+        """The rewritten map."""
+        self.data_rows = A.shape[0]
+        """How many of its rows, in this process, are those of the data."""
+
+    def problem(self, b: Array, x0: Array | None) -> tuple[Array, Array | None]:
+        """The rewritten right-hand side and start."""
+        return b, x0
+
+    def solution(self, y: Array, x0: Array | None) -> Array:
+        """The ``x`` for which an iterate of the rewritten problem stands."""
+        return y
+
+    def residual_norm(self, rewritten: float, move: Array) -> float | None:
+        """``‖b - A x‖`` from the rewritten residual norm and ``x - x0``, if they tell it."""
+        return rewritten
+
+    def separates(self, margin: float) -> bool:
+        """Whether the rewritten columns are independent, by this share of their lengths."""
+        return False
+
+    @property
+    def row_space(self) -> LinearMap | None:
+        """A map of the shape of `A`, but of lower rank, whose rows span the answer."""
+        return None
+
+
+class Weights(Transform):
+    def __init__(self, A: LinearMap, weights: Array) -> None:
+        self._roots = np.sqrt(weights)
+        super().__init__(A.scaled(rows=self._roots))
+
+    def problem(self, b: Array, x0: Array | None) -> tuple[Array, Array | None]:
+        return times_each(self._roots, b), x0
+
+
+class _Damping(Transform):
+    def __init__(self, A: LinearMap, augmented: LinearMap) -> None:
+        super().__init__(augmented)
+        self._undamped, self.data_rows = A, A.shape[0]
+
+    def problem(self, b: Array, x0: Array | None) -> tuple[Array, None]:
+        r = b if x0 is None else self._undamped.residual(b, x0)
+        if more := self.A.shape[0] - len(r):
+            r = np.concatenate([r, np.zeros((more, *r.shape[1:]), r.dtype)])
+        return r, None
+
+    def solution(self, y: Array, x0: Array | None) -> Array:
+        return y.copy() if x0 is None else x0 + y
+
+
+class AugmentedRows(_Damping):
+    is_consistent = False
+
+    # Past this share of the objective, subtracting the penalty from it loses too many digits.
+    CANCELLATION = 0.999
+
+    def __init__(self, A: LinearMap, damp: Array) -> None:
+        super().__init__(A, A.with_rows(damp))
+        self._damp, least = damp, float(damp.min())
+        self._is_uniform = least == damp.max()
+        if size := max(A.frobenius, A.least_norm):
+            self.A.undamped_norm = size
+            # A gradient g leaves an error of at most g / damp² in x.
+            self.leeway = min(least, A.least_norm) ** 2 / size
+
+    def residual_norm(self, rewritten: float, move: Array) -> float | None:
+        share = float(np.linalg.norm(self._damp * move)) / rewritten if rewritten else 1.0
+        return rewritten * math.sqrt(1 - share**2) if share < self.CANCELLATION else None
+
+    def separates(self, margin: float) -> bool:
+        return bool((self._damp >= margin * self.A.columns.lengths).all())
+
+    @cached_property
+    def row_space(self) -> LinearMap | None:
+        return self.A.keep_rows(self.data_rows) if self._is_uniform else None
+
+
+class AugmentedColumns(_Damping):
+    """Every entry of `damp` must be positive."""
+
+    is_consistent = True
+
+    def __init__(self, A: LinearMap, damp: Array) -> None:
+        least = float(damp.min())
+        self._n, self.units = A.shape[1], None if least == damp.max() else least / damp
+        super().__init__(
+            A, (A if self.units is None else A.scaled(columns=self.units)).with_columns(least)
+        )
+
+    def solution(self, y: Array, x0: Array | None) -> Array:
+        return super().solution(times_each(self.units, y[: self._n]), x0)
+
+    def residual_norm(self, rewritten: float, move: Array) -> None:
+        return None
