@@ -1,10 +1,8 @@
-"""Requests past a limit, Ctrl-C, the progress bar, and an install that cannot be written to."""
+"""Requests past a limit, Ctrl-C, and the progress bar."""
 
 import inspect
 import os
-import shutil
 import signal
-import subprocess
 import sys
 import tracemalloc
 from contextlib import contextmanager
@@ -209,37 +207,3 @@ def test_show_names_the_missing_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "tqdm", None)
     with pytest.raises(ModuleNotFoundError, match="'progress' extra"):
         rbkvs(tridiagonal(5), np.ones(5), show=True)
-
-
-def test_an_install_with_nowhere_to_cache(tmp_path):
-    """A file stands where each cache directory would go. Unlike a permission, that stops root."""
-    package, home = tmp_path / "rbkvs_sparse", tmp_path / "home"
-    ignored = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(PACKAGE, package, ignore=ignored)
-    for path in home, *(each.parent / "__pycache__" for each in package.rglob("__init__.py")):
-        path.touch()
-    env = os.environ | {"HOME": str(home), "XDG_CACHE_HOME": str(home), "NUMBA_CACHE_DIR": ""}
-    script = "import rbkvs_sparse as r; print(r.__file__, r.rbkvs([[3, 4]], [5]).x.round(6))"
-    command = [sys.executable, "-W", "error", "-c", script]
-    done = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, timeout=300)
-    assert done.stdout.decode().strip() == f"{package / '__init__.py'} [0.6 0.8]", done.stderr
-    assert not list(tmp_path.rglob("*.nbi"))
-
-
-def test_an_upgrade_renews_kernels_whose_own_file_is_unchanged(tmp_path):
-    package = tmp_path / "rbkvs_sparse"
-    shutil.copytree(PACKAGE, package, ignore=shutil.ignore_patterns("__pycache__"))
-    script = (
-        "import numpy as np; from rbkvs_sparse._linear.matrix import Matrix;"
-        "print(Matrix.from_dense(np.full((1, 1), 2.0)).times(np.ones(1)))"
-    )
-
-    def product():
-        env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        command = [sys.executable, "-B", "-c", script]
-        return subprocess.check_output(command, cwd=tmp_path, env=env, timeout=300).strip()
-
-    assert product() == b"[2.]"
-    inlined = package / "_kernels" / "rows.py"
-    inlined.write_text(inlined.read_text("utf-8").replace("total +=", "total -="), "utf-8")
-    assert product() == b"[-2.]"

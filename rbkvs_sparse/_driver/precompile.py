@@ -1,12 +1,12 @@
 """Compiling ahead of time all that real double-precision solves need.
 
 A kernel is compiled for the types of its arguments, so small problems of each kind stand for all.
-Every job in `JOBS` is run on every matrix of `_matrices`, through the public calls.
+Each row of `JOBS` makes one public call, on each of its matrices with each set of keywords.
 """
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
@@ -21,8 +21,8 @@ from .._kernels.sources import PACKAGE
 # The public calls live above this folder, so they are looked up when they are run.
 api: Any = import_module(PACKAGE)
 
-# A title, the call with its matrix and right-hand side, and the keywords of each variant.
-Job = tuple[str, Callable[..., object], list[dict[str, Any]]]
+# A title, a call that takes a matrix and a right-hand side, its matrices, and its keywords.
+Job = tuple[str, Callable[..., object], Callable[[], list[Any]], list[dict[str, Any]]]
 
 _BLOCKS: list[dict[str, Any]] = [
     {"s": s, "sampling": rule} for rule in SAMPLING_RULES for s in (1, 2, 3)
@@ -61,26 +61,58 @@ def _relax(A: Any, b: Any, **keywords: Any) -> None:
         factorization.aspreconditioner() @ b
 
 
-JOBS: list[Job] = [
-    ("rbkvs", _solve, _FORMS),
-    ("factorize", _solve_again, _FORMS),
-    ("lsqr and lsmr", _solve_as_scipy, [{}, {"damp": 1e-3}, {"atol": 1e-2, "btol": 1e-2}]),
-    ("operators", _solve_operator, [{}, {"damp": 1e-3}]),
-    ("sweeps", _solve, [{"maxiter": 5} | each for each in _BLOCKS]),
-    ("sweeps with damping or threads", _solve, [{"s": s} | f for s in (1, 2, 3) for f in _FORMS]),
-    ("the paper's method", _solve, [{"beta": 0.3, "maxiter": 2} | each for each in _BLOCKS]),
-    ("smoothers and preconditioners", _relax, [{"s": s} for s in (1, 2, 3)]),
-]
-
-
-def _matrices() -> Iterator[Any]:
-    """Square, tall and wide; with a sparse factor and a dense one; stored sparse and dense."""
+def _scattered(m: int, n: int, length: int) -> Any:
+    """About `length` entries in a row, in columns of graded size, so that a factor pays."""
     rng = np.random.default_rng(0)
-    line = sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(600, 600), format="csr")
-    scattered = sparse.random_array((300, 100), density=0.1, rng=rng, format="csr")
-    graded = scattered @ sparse.diags_array(np.logspace(0, -4, 100))
-    yield from (line, sparse.vstack([line, line[::2]], format="csr"), graded, graded.T.tocsr())
-    yield from (graded.toarray(), graded.T.toarray(), line[:100, :100].toarray())
+    columns = rng.integers(n, size=m * length)
+    values = rng.standard_normal(len(columns)) * 1e-4 ** (columns / n)
+    return sparse.csr_array((values, (np.repeat(np.arange(m), length), columns)), shape=(m, n))
+
+
+def _banded(n: int) -> Any:
+    return sparse.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+
+
+def _small() -> list[Any]:
+    """Square, tall and wide; with a sparse factor and a dense one; stored sparse and dense."""
+    line, tall = _banded(600), _scattered(300, 100, 10)
+    stored_sparse = [line, sparse.vstack([line, line[::2]]), tall, tall.T]
+    return [*stored_sparse, tall.toarray(), tall.T.toarray(), _banded(100).toarray()]
+
+
+def _crowded() -> list[Any]:
+    """Short rows, long ones and nearly full ones, whose Gram matrices are formed in ways of their own."""
+    return [_scattered(1500, 500, length) for length in (8, 75, 800)]
+
+
+def _large() -> list[Any]:
+    """Enough work to share among threads, whose parts overlap a little or everywhere."""
+    return [_banded(100_000), _scattered(60_000, 20_000, 20), _scattered(4000, 1500, 9).toarray()]
+
+
+def _hard_to_sample() -> list[Any]:
+    """Nearly parallel rows, which defeat rejection, and at last the spectral sampler too."""
+    noise = np.random.default_rng(0).standard_normal((300, 20))
+    dense = [1 + 1e-3 * noise, 1 + 1e-8 * noise]
+    return [*dense, *map(sparse.csr_array, dense)]
+
+
+_SWEEPS = [{"s": s} | form for s in (1, 2, 3) for form in _FORMS]
+_THREADS = [{"s": s, "damp": d, "workers": 2, "maxiter": 2} for s in (None, 2) for d in (0, 1e-3)]
+_PAPER: dict[str, Any] = {"beta": 0.3, "maxiter": 1}
+
+JOBS: list[Job] = [
+    ("rbkvs", _solve, _small, _FORMS),
+    ("factorize", _solve_again, _small, _FORMS),
+    ("dense factors", _solve_again, _crowded, [{}]),
+    ("lsqr and lsmr", _solve_as_scipy, _small, [{}, {"damp": 1e-3}, {"atol": 0.01, "btol": 0.01}]),
+    ("operators", _solve_operator, _small, [{}, {"damp": 1e-3}]),
+    ("sweeps", _solve, _small, _SWEEPS + [{"maxiter": 5} | each for each in _BLOCKS]),
+    ("threads", _solve, _large, _THREADS),
+    ("the paper's method", _solve, _small, [_PAPER | each for each in _BLOCKS]),
+    ("samplers", _solve, _hard_to_sample, [_PAPER | {"s": s} for s in (2, 4)]),
+    ("smoothers and preconditioners", _relax, _small, [{"s": s} for s in (1, 2, 3)]),
+]
 
 
 def precompile() -> None:
@@ -89,13 +121,13 @@ def precompile() -> None:
     Raises `OSError` if the kernels could not be stored, since the work would then be lost.
     """
     rng = np.random.default_rng(0)
-    problems = [(A, rng.standard_normal(A.shape[0])) for A in _matrices()]
-    for step, (title, call, variants) in enumerate(JOBS, start=1):
+    unsaved.clear()
+    for step, (title, call, matrices, variants) in enumerate(JOBS, start=1):
         print(f"[{step}/{len(JOBS)}] {title} ...", end=" ", file=sys.stderr, flush=True)
         began = time.perf_counter()
-        for keywords in variants:
-            for A, b in problems:
-                call(A, b, **keywords)
+        for A in matrices():
+            for keywords in variants:
+                call(A, rng.standard_normal(A.shape[0]), **keywords)
         print(f"{time.perf_counter() - began:.1f} s", file=sys.stderr, flush=True)
         for error in unsaved.values():
             raise OSError(
