@@ -10,6 +10,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pytest
 from scipy import io, sparse
 
@@ -160,3 +161,41 @@ def test_a_wrong_answer_fails_the_run_and_is_not_published(script, tmp_path):
     assert done.returncode == 1
     assert done.stderr.startswith("Wrong answer: ")
     assert (tmp_path / PAGE.name).read_bytes() == PAGE.read_bytes()
+
+
+@pytest.fixture
+def fits(tmp_path):
+    """Arguments for least_squares.py: a damped problem and a wide one, and a page to publish to."""
+    rng = np.random.default_rng(0)
+    for name, shape in ("damped", (60, 20)), ("wide", (20, 60)):
+        A = sparse.random_array(shape, density=0.3, rng=rng) * np.logspace(0, 1, shape[1])
+        sparse.save_npz(path := tmp_path / f"{name}.npz", A.tocsr())
+        with np.load(path) as arrays:
+            matrix = dict(arrays)
+        np.savez(path, b=rng.standard_normal(shape[0]), **matrix)
+    (tmp_path / "manifest.csv").write_text("name,damp,lsqr,cholmod\ndamped,0.5,>9,no\n")
+    marks = (f"<!-- {name} --><!-- /{name} -->" for name in ("fits", "fit-ratios"))
+    (tmp_path / PAGE.name).write_text("\n".join(marks))
+    return BENCHMARKS / "least_squares.py", tmp_path, "--quick", "--publish", tmp_path
+
+
+def test_least_squares_problems_from_a_folder(fits, tmp_path):
+    done = launch(*fits, "--method", "cholesky", "--json", tmp_path / "figures.json")
+    assert done.returncode == 0, done.stdout + done.stderr
+    damped, wide = json.loads((tmp_path / "figures.json").read_text())["problems"]
+    untimed = {solver for solver, seconds in damped["seconds"].items() if not seconds}
+    assert untimed == {"lsqr", "CHOLMOD"}
+    assert wide["seconds"]["lsqr"] >= wide["seconds"][wide["best"]]
+    row = re.search(r"\| damped \|.*", split(tmp_path / PAGE.name)[1]["fit-ratios"])[0]
+    expected = damped["seconds"]["scaled lsqr"] / damped["seconds"]['`method="cholesky"`']
+    assert float(row.split("|")[-2].strip(" *×")) == pytest.approx(expected, rel=0.06)
+    assert (tmp_path / "images" / "least-squares.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_wrong_fit_or_a_long_solution_fails_the_run(fits, tmp_path):
+    page = (tmp_path / PAGE.name).read_text()
+    done = launch("-c", SABOTAGE, *fits)
+    assert done.returncode == 1
+    assert "damped, Least norm: the fit" in done.stderr
+    assert "wide, Least norm: the norm" in done.stderr
+    assert (tmp_path / PAGE.name).read_text() == page
