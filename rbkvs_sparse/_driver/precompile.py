@@ -81,7 +81,7 @@ def _small() -> list[Any]:
 
 
 def _crowded() -> list[Any]:
-    """Short rows, long ones and nearly full ones, whose Gram matrices are formed in ways of their own."""
+    """Short, long and nearly full rows. Each has its own way to form a dense Gram matrix."""
     return [_scattered(1500, 500, length) for length in (8, 75, 800)]
 
 
