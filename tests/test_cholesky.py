@@ -1,8 +1,10 @@
 """The shifted Cholesky factorization of a Gram matrix, against dense NumPy."""
 
+import itertools
 import json
 import subprocess
 import sys
+import threading
 import tracemalloc
 from pathlib import Path
 
@@ -10,8 +12,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from rbkvs_sparse._cholesky import Gram, analysis, triangle
+from rbkvs_sparse._cholesky import Gram, analysis, costs, pipeline, schedule, triangle
+from rbkvs_sparse._cholesky.graph import Graph
 from rbkvs_sparse._cholesky.ordering import MinimumFill
+from rbkvs_sparse._cholesky.split import SplitPlan
 from rbkvs_sparse._cholesky.survey import estimate_sparse
 from rbkvs_sparse._kernels.lanes import LANES
 from rbkvs_sparse._linear.matrix import Matrix
@@ -49,9 +53,7 @@ def gram_of(A, side):
 
 def sparse_plan(matrix, side):
     """The sparse route, even where the dense one is cheaper."""
-    estimate = estimate_sparse(matrix, side)
-    work = analysis.Analysis(matrix, side, Gram(matrix, side).diagonal, estimate)
-    return work.run(np.inf, np.inf, np.inf)
+    return Gram(matrix, side)._sparse_plan(estimate_sparse(matrix, side), np.inf, np.inf)
 
 
 def solve(factor, v):
@@ -64,16 +66,18 @@ def solve(factor, v):
     return half, x
 
 
-def check(plan, G, rng, dtype=None, lanes=()):
+def check(plan, G, rng, dtype=None, lanes=(), workers=1):
     shift = rng.uniform(0.5, 1, len(G)) * (1 + G.diagonal().real) / 100
     v = normal(rng, (len(G), *lanes), dtype or G.dtype)
-    factor = plan.factor(shift)
+    factor = plan.factor(shift, workers)
     half, x = solve(factor, v)
     expected = np.linalg.solve(G + np.diag(shift), v)
     assert np.linalg.norm(x - expected) <= 1e-10 * np.linalg.norm(expected)
-    # Each half is a square root: ‖L⁻¹ P v‖² = vᴴ G⁻¹ v.
+    # Each half is a square root: ‖W v‖² = vᴴ G⁻¹ v.
     np.testing.assert_allclose(np.vdot(half, half), np.vdot(v, expected), rtol=1e-10)
     assert factor.nbytes <= plan.nbytes
+    inverse = np.linalg.inv(G + np.diag(shift))
+    np.testing.assert_allclose(factor.inverse_diagonal(), inverse.diagonal().real, rtol=1e-9)
 
 
 def with_full_lines(rng):
@@ -83,7 +87,29 @@ def with_full_lines(rng):
     return A.tocsr()
 
 
+def differences(size):
+    """The edges of a square grid. The constant is in the null space."""
+    step = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - 1, size))
+    return sparse.vstack([sparse.kron(step, np.eye(size)), sparse.kron(np.eye(size), step)], "csr")
+
+
+def effects(rng, rows, *levels):
+    """A fixed-effects design, of nullity one less than the number of factors."""
+    each = np.arange(rows)
+    factors = [
+        sparse.csr_array((np.ones(rows), (each, rng.permutation(each % count)))) for count in levels
+    ]
+    return sparse.hstack(factors, "csr")
+
+
+def repeated_rows(rng):
+    A = scattered(rng, 150, 300, 4)[rng.integers(150, size=500)]
+    return sparse.csr_array((normal(rng, A.nnz), A.indices, A.indptr), A.shape)
+
+
 PATTERNS = {
+    "repeated rows": repeated_rows,
+    "effects": lambda rng: effects(rng, 900, 600, 40),
     "grid": lambda rng: grid(24),
     "fills in": lambda rng: scattered(rng, 500, 450, 5),
     "zero rows and columns": lambda rng: scattered(rng, 200, 260, 0.7),
@@ -118,10 +144,23 @@ def random_pattern(rng):
     return A
 
 
-def test_random_patterns(rng):
-    for _ in range(150):
+@pytest.mark.parametrize("bitsets", [False, True])
+@pytest.mark.parametrize("peeling", [False, True])
+def test_random_patterns_by_each_ordering(peeling, bitsets, rng, monkeypatch):
+    answers = itertools.cycle([False, bitsets])  # It is asked before peeling, and again after.
+    monkeypatch.setattr(analysis, "suits_bitsets", lambda *_: next(answers))
+    monkeypatch.setattr(analysis, "suits_peeling", lambda _: peeling)
+    for _ in range(80):
         A, side = random_pattern(rng), rng.choice(SIDES)
         check(sparse_plan(wrap(A), side), gram_of(A, side), rng)
+
+
+def test_rows_of_one_pattern_make_one_clique(rng):
+    A = repeated_rows(rng)
+    patterns = {tuple(row) for row in np.split(A.indices, A.indptr[1:-1]) if len(row) > 1}
+    graph = Graph(*wrap(A).rows[:2], A.shape[1])
+    # The table forgets a pattern when another takes its slot.
+    assert len(patterns) <= len(graph.heads) <= 1.3 * len(patterns)
 
 
 @pytest.mark.parametrize("side", SIDES)
@@ -252,8 +291,10 @@ def orderings(monkeypatch):
 
 
 def test_ordering_outgrows_its_first_pool(rng, orderings):
-    A = scattered(rng, 1800, 1800, 4)
-    check(sparse_plan(wrap(A), "rows"), gram_of(A, "rows"), rng)
+    A = scattered(rng, 4000, 4000, 4)
+    v = normal(rng, 4000)
+    _, x = solve(sparse_plan(wrap(A), "rows").factor(np.ones(4000)), v)
+    np.testing.assert_allclose(A @ (A.T @ x) + x, v, atol=1e-10)
     assert orderings[0].growth > 0
 
 
@@ -262,7 +303,7 @@ def test_hopeless_matrix_takes_at_most_a_quarter_of_the_budget(budget, rng, orde
     matrix = wrap(scattered(rng, 30_000, 30_000, 8))
     assert Gram(matrix, "rows").analyse(budget) is None
     estimate = estimate_sparse(matrix, "rows")
-    spent = sum(estimate.fixed + estimate.visit * each.visits for each in orderings)
+    spent = sum(estimate.fixed + costs.ORDERING_VISIT * each.visits for each in orderings)
     assert len(orderings) == (budget > 1e6)
     assert spent <= 1.02 * budget / 4
 
@@ -292,6 +333,166 @@ def test_memory_limit(form, monkeypatch):
     assert Gram(matrix, "rows").analyse(np.inf) is None
     monkeypatch.setenv("RBKVS_MEMORY_LIMIT", str(2 * needed))
     assert Gram(matrix, "rows").analyse(np.inf).nbytes == needed
+
+
+def rescaled(A, rng):
+    """With columns that differ in length by up to 1e13."""
+    return sparse.csr_array(A @ sparse.diags_array(10 ** rng.uniform(-6.5, 6.5, A.shape[1])))
+
+
+def under_dense_rows(rng, rest, count, dtype=float):
+    return sparse.vstack([rest, normal(rng, (count, rest.shape[1]), dtype)], "csr")
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize(
+    ("count", "dtype", "vectors", "lanes"),
+    [(1, float, complex, ()), (11, float, float, (LANES,)), (3, complex, complex, ())],
+)
+def test_dense_rows_are_split_off(count, dtype, vectors, lanes, side, rng):
+    A = under_dense_rows(rng, grid(26), count, dtype)[rng.permutation(676 + count)]
+    A = A if side == "columns" else A.T
+    plan = Gram(wrap(A), side).analyse(np.inf)
+    assert isinstance(plan, SplitPlan)
+    check(plan, gram_of(A, side), rng, vectors, lanes)
+
+
+@pytest.mark.parametrize("side", SIDES)
+def test_full_row_and_column_leave_a_cheap_plan(side, rng):
+    n = 20_000
+    A = sparse.diags_array([2.0, -1.0], offsets=[0, 1], shape=(n - 1, n - 1))
+    A = sparse.block_array([[A, normal(rng, (n - 1, 1))], [normal(rng, (1, n - 1)), [[1.0]]]])
+    gram, B = Gram(wrap(A), side), A.tocsr() if side == "columns" else A.T.tocsr()
+    factor, expected = gram.analyse(1e8).factor(3e-14 * gram.diagonal), normal(rng, n)
+    assert factor.nbytes < 200 * n
+    np.testing.assert_allclose(solve(factor, B.T @ (B @ expected))[1], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("empty", [0, 2])
+def test_dense_rows_make_up_for_a_singular_rest(empty, rng):
+    rest = sparse.hstack([differences(25), sparse.csr_array((1200, empty))])
+    A = rescaled(under_dense_rows(rng, rest, 1 + empty), rng)
+    gram, k = Gram(wrap(A), "columns"), A.shape[1]
+    plan, lengths = gram.analyse(np.inf), np.sqrt(gram.diagonal)
+    assert isinstance(plan, SplitPlan)
+    factor = plan.factor(3e-14 * gram.diagonal)
+    whitened = np.array([solve(factor, row)[0] for row in A.toarray()])
+    np.testing.assert_allclose(whitened.T @ whitened, np.eye(k), atol=1e-6)
+    expected = (np.linalg.pinv(A.toarray() / lengths) ** 2).sum(axis=1) / gram.diagonal
+    np.testing.assert_allclose(factor.inverse_diagonal(), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse.csr_array.toarray])
+def test_undetermined_unknowns_leave_the_other_variances_accurate(form, rng):
+    designs = [effects(rng, 60, 6, 5, 4) for _ in range(25)]
+    slopes = scattered(rng, 200, 1500, 9).T
+    A = rescaled(sparse.hstack([sparse.block_diag(designs), slopes]), rng)
+    gram = Gram(wrap(form(A)), "columns")
+    plan = gram.analyse(np.inf) if form is not sparse.csr_array else sparse_plan(wrap(A), "columns")
+    found = plan.factor(1e-13 * gram.diagonal).inverse_diagonal() * gram.diagonal
+    expected = (np.linalg.pinv(A.toarray() / np.sqrt(gram.diagonal), 1e-10) ** 2).sum(axis=1)
+    assert found[:375].min() > 1e9
+    np.testing.assert_allclose(found[375:], expected[375:], rtol=1e-7)
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize("pattern", ["grid", "full", "dense rows"])
+def test_new_values_share_the_analysis(pattern, side, rng, monkeypatch):
+    A = under_dense_rows(rng, grid(26), 2) if pattern == "dense rows" else PATTERNS[pattern](rng)
+    B = sparse.csr_array((normal(rng, A.nnz), A.indices, A.indptr), A.shape)
+    gram = Gram(wrap(A), side)
+    plan = gram.analyse(np.inf)
+    monkeypatch.setattr(analysis, "Graph", None)
+    check(gram.with_values(wrap(B)).analyse(np.inf), gram_of(B, side), rng)
+    check(plan, gram_of(A, side), rng)
+    check(gram.analyse(np.inf), gram_of(A, side), rng)
+
+
+def test_new_values_may_have_another_pattern_or_type(rng):
+    A = grid(24)
+    gram = Gram(wrap(A), "columns")
+    gram.analyse(np.inf)
+    for B in (A[:, rng.permutation(576)], 1j * A, A.toarray(), A[:, :500]):
+        check(gram.with_values(wrap(B)).analyse(np.inf), gram_of(B, "columns"), rng)
+
+
+@pytest.fixture
+def tiny_tasks(monkeypatch):
+    monkeypatch.setattr(pipeline, "LEAST_SHARE", 1)
+    monkeypatch.setattr(schedule, "LEAST_TASK", 1e4)
+
+
+@pytest.mark.usefixtures("tiny_tasks")
+@pytest.mark.parametrize("workers", [2, 5])
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_threads_are_right_and_repeatable(pattern, workers, rng):
+    A = PATTERNS[pattern](rng)
+    shift, v = np.ones(A.shape[1]), normal(rng, A.shape[1])
+    dense = Gram(wrap(A.toarray()), "columns").analyse(np.inf)
+    for plan in (sparse_plan(wrap(A), "columns"), dense):
+        check(plan, gram_of(A, "columns"), rng, workers=workers)
+        first, *others = (solve(plan.factor(shift, workers), v)[1] for _ in range(4))
+        assert all(np.array_equal(first, other) for other in others)
+        shift[len(shift) // 2] = np.nan
+        assert plan.factor(shift, workers) is None
+        shift[:] = 1
+
+
+@pytest.mark.usefixtures("tiny_tasks")
+def test_threads_that_cannot_start_change_nothing(rng, monkeypatch):
+    plan, v = sparse_plan(wrap(grid(30)), "rows"), normal(rng, 900)
+    expected = solve(plan.factor(np.ones(900), 3), v)[1]
+
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    np.testing.assert_array_equal(solve(plan.factor(np.ones(900), 3), v)[1], expected)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+def test_error_stops_every_thread(error):
+    finished, before = [], threading.active_count()
+
+    def step(task, low, high):
+        if task == 5:
+            raise error
+        finished.extend([task] * (high > task))
+        return True
+
+    with pytest.raises(error):
+        pipeline.run_tasks(50, range, [step] * 3)
+    assert max(finished) < 5
+    assert threading.active_count() == before
+
+
+SHORT_OF_MEMORY = """
+import resource
+import numpy as np
+from test_cholesky import Gram, grid, normal, solve, under_dense_rows, wrap
+
+rng, (_, hard) = np.random.default_rng(0), resource.getrlimit(resource.RLIMIT_AS)
+for A in (grid(150), under_dense_rows(rng, grid(100), 20), normal(rng, (900, 900))):
+    gram, outcomes = Gram(wrap(A), "columns"), set()
+    shift = 1e-13 * gram.diagonal
+    for spare in (0, 1, 4, 16, 40, 100, 110, 130, 1000):
+        with open("/proc/self/statm") as file:
+            used = int(file.read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + (spare + 30) * 2**20, hard))
+        plan = gram.analyse(np.inf)
+        factor = plan and plan.factor(shift, 2)
+        resource.setrlimit(resource.RLIMIT_AS, (hard, hard))
+        outcomes.add(factor is None)
+    assert outcomes == {False, True}
+    v = normal(rng, len(shift))
+    assert np.allclose(A.T @ (A @ solve(factor, v)[1]), v, atol=1e-3)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads its size from /proc")
+def test_lack_of_memory_gives_none_and_leaves_everything_usable():
+    path = f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r})"
+    subprocess.run([sys.executable, "-c", path + SHORT_OF_MEMORY], check=True, timeout=240)
 
 
 def test_benchmark_runs(tmp_path):

@@ -1,55 +1,67 @@
 """The analysis of a sparse Gram matrix, which can stop when it grows dear and resume later."""
 
+import numpy as np
+
 from .._kernels.compile import Array
-from .._linear.matrix import Matrix
 from . import costs
-from .base import INTERRUPT_COST, Side, sparse_rows
-from .ordering import MinimumFill
-from .sparse import SparsePlan
-from .supernodes import Structure
+from .base import INTERRUPT_COST, require_room
+from .bitsets import BitsetFill, suits_bitsets
+from .graph import Graph
+from .ordering import MinimumFill, Ordering
+from .peeling import peel, suits_peeling
+from .supernodes import SUPERNODE, Structure
 from .survey import SparseEstimate
 
 
 class Analysis:
-    """Order the rows of ``B``, where ``G = B Bᴴ``, and find the supernodes.
+    """Order the columns of ``C``, where ``G = Cᴴ C``, and find the supernodes. It reads no value.
 
     What the analysis, the factorization and the memory are expected to take only grows, and the
     final values do not depend on the pauses. So whether `run` succeeds depends on its arguments
     alone, not on earlier calls.
     """
 
-    def __init__(
-        self, matrix: Matrix, side: Side, diagonal: Array, estimate: SparseEstimate
-    ) -> None:
-        self._B = sparse_rows(matrix if side == "rows" else matrix.adjoint())
-        self._diagonal, self._estimate = diagonal, estimate
-        self._stage: MinimumFill | SparsePlan = MinimumFill(self._B, estimate.bounds)
-        self._flop = costs.weights(matrix.dtype)[0]
-        self._outlook, self._forecast, self._nbytes = estimate.fixed, 0.0, estimate.nbytes
+    def __init__(self, indptr: Array, indices: Array, k: int, estimate: SparseEstimate) -> None:
+        require_room(estimate.nbytes)
+        self._estimate, self._fixed = estimate, estimate.fixed
+        self._graph = graph = Graph(indptr, indices, k)
+        self._peeled, self._others = np.empty(0, np.uint32), None
+        if not suits_bitsets(graph.k, graph.entries) and suits_peeling(graph):
+            self._fixed += costs.PEELING_ENTRY * graph.entries
+            self._peeled, self._others, graph = peel(graph)
+        method = BitsetFill if suits_bitsets(graph.k, graph.entries) else MinimumFill
+        self._stage: Ordering | Structure = method(graph)
+        self._outlook, self._flops, self._nbytes = self._fixed, 0.0, estimate.nbytes
 
-    def run(self, allowance: float, budget: float, limit: int) -> SparsePlan | None:
-        """The plan, unless the analysis, the factorization or the memory passes its bound."""
-        while self._outlook <= allowance and self._forecast <= budget and self._nbytes <= limit:
-            if isinstance(self._stage, SparsePlan):
+    @property
+    def finished(self) -> bool:
+        """Once it is, nothing changes any more."""
+        return isinstance(self._stage, Structure)
+
+    def run(self, allowance: float, flops: float, limit: int) -> Structure | None:
+        """The structure, unless the analysis, the factor's flops or the memory pass a bound."""
+        while self._outlook <= allowance and self._flops <= flops and self._nbytes <= limit:
+            if isinstance(self._stage, Structure):
                 return self._stage
             if self._stage.finished:
-                self._plan(self._stage)
+                self._stage = self._structure(self._stage)
             else:
-                self._order(self._stage, allowance, budget)
+                self._order(self._stage, allowance, flops)
         return None
 
-    def _order(self, ordering: MinimumFill, allowance: float, budget: float) -> None:
-        fixed, visit = self._estimate.fixed, self._estimate.visit
+    def _order(self, ordering: Ordering, allowance: float, flops: float) -> None:
+        visit = costs.ORDERING_VISIT
         # The margins keep rounding from pausing the ordering while it is within its bounds.
-        outlook, flops = (1.01 * allowance - fixed) / visit, 1.01 * budget / self._flop
-        ordering.advance(ordering.visits + INTERRUPT_COST / visit, outlook, flops)
-        self._outlook = fixed + visit * ordering.outlook
-        self._forecast = self._flop * ordering.forecast
+        outlook = (1.01 * allowance - self._fixed) / visit
+        ordering.advance(ordering.visits + INTERRUPT_COST / visit, outlook, 1.01 * flops)
+        self._outlook, self._flops = self._fixed + visit * ordering.outlook, ordering.forecast
         self._nbytes = self._estimate.nbytes + ordering.growth
 
-    def _plan(self, ordering: MinimumFill) -> None:
-        bounds = self._estimate.bounds
-        structure = Structure(self._B, len(bounds) - 1, ordering.order, ordering.supernodes)
-        plan = SparsePlan(self._B, bounds, self._estimate.forming, self._diagonal, structure)
-        self._stage, self._nbytes = plan, max(self._nbytes, plan.nbytes)
-        self._forecast = max(self._forecast, plan.cost)
+    def _structure(self, ordering: Ordering) -> Structure:
+        order, draft, count = ordering.order, ordering.supernodes, len(self._peeled)
+        if self._others is not None:
+            order = np.concatenate((self._peeled, self._others[order]))
+            draft = np.empty(count + len(draft), SUPERNODE)
+            draft["width"][:count], draft["width"][count:] = 1, ordering.supernodes["width"]
+            draft["first"] = np.cumsum(draft["width"]) - draft["width"]
+        return Structure(self._graph, order, draft)

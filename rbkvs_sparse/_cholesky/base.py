@@ -1,5 +1,6 @@
 """What the dense and the sparse route have in common."""
 
+import mmap
 from abc import ABC, abstractmethod
 from typing import Literal, cast
 
@@ -11,6 +12,10 @@ Sparse = tuple[Array, Array, Array]  # indptr, indices, data
 
 # Cost between two returns to Python: Ctrl-C is noticed that often.
 INTERRUPT_COST = 50_000_000
+# Bytes that the BLAS may take for its buffers, or LLVM to load a kernel.
+HEADROOM = 96 * 2**20
+# An allocation of fewer bytes is not worth the system calls of a check.
+SMALL = 2**20
 
 
 def sparse_rows(matrix: Matrix) -> Sparse:
@@ -18,9 +23,23 @@ def sparse_rows(matrix: Matrix) -> Sparse:
     return cast(Sparse, matrix.rows)
 
 
-class Factor(ABC):
-    """``L`` and ``P`` of ``P (G + diag(shift)) Pᵀ = L Lᴴ``. Threads may share it.
+def require_room(nbytes: float) -> None:
+    """Raise `MemoryError` unless these bytes can be had with `HEADROOM` to spare.
 
+    The BLAS and LLVM end the process when they run out of memory, so they must never be the first
+    to find out. The pages asked for here are not touched, and so cost next to nothing.
+    """
+    if nbytes > SMALL:
+        try:
+            mmap.mmap(-1, int(nbytes) + HEADROOM, access=mmap.ACCESS_COPY).close()
+        except OSError:
+            raise MemoryError(f"no room for {nbytes:.3g} bytes") from None
+
+
+class Factor(ABC):
+    """A square ``W`` with ``Wᴴ W = (G + diag(shift))⁻¹``. Threads may share it.
+
+    Unless dense rows were split off, ``W = L⁻¹ P``, where ``P (G + diag(shift)) Pᵀ = L Lᴴ``.
     `v` and `out` are distinct contiguous vectors or panels of one type, complex if ``G`` is.
     """
 
@@ -28,11 +47,18 @@ class Factor(ABC):
 
     @abstractmethod
     def forward(self, v: Array, out: Array) -> None:
-        """``out = L⁻¹ P v``."""
+        """``out = W v``."""
 
     @abstractmethod
     def backward(self, v: Array, out: Array) -> None:
-        """``out = Pᵀ L⁻ᴴ v``."""
+        """``out = Wᴴ v``."""
+
+    @abstractmethod
+    def inverse_diagonal(self) -> Array:
+        """The real diagonal of ``(G + diag(shift))⁻¹``. It may raise `MemoryError`.
+
+        Where ``G`` is singular and the shift tiny, the huge entries do not spoil the others.
+        """
 
 
 class Plan(ABC):
@@ -40,12 +66,22 @@ class Plan(ABC):
 
     kind: Literal["dense", "sparse"]
     cost: float
-    """Of one call of `factor`."""
+    """Of one call of `factor`, on one thread."""
     solve_cost: float
     """Of one forward and one backward solve with a vector."""
     nbytes: int
     """Memory held while factoring."""
 
+    def factor(self, shift: Array, workers: int = 1) -> Factor | None:
+        """Factor ``G + diag(shift)``. None if a pivot is not positive, or memory runs out.
+
+        The rounding errors depend on the number of threads, but not on their timing.
+        """
+        try:
+            return self._factor(shift, workers)
+        except MemoryError:
+            return None
+
     @abstractmethod
-    def factor(self, shift: Array) -> Factor | None:
-        """Factor ``G + diag(shift)``, or return None on a pivot that is not positive."""
+    def _factor(self, shift: Array, workers: int) -> Factor | None:
+        """The same, but it may raise `MemoryError`."""

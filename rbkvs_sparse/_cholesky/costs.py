@@ -15,20 +15,23 @@ SPREAD = 1.5  # a nonzero of A copied into a dense array
 SYRK_OVERHEAD = 70  # flops lost on each entry of A while the BLAS packs it
 CLIQUE_PRODUCT = 1.0  # a product of two nonzeros, added to a dense Gram matrix
 PANEL_PRODUCT = 0.9  # a nonzero times a row of a panel
-ASSEMBLY_ENTRY = 3.0  # a nonzero of A, added to its clique
+ASSEMBLY_ENTRY = 6.0  # a member of a distinct clique, found in its supernodes
 SPARSE_PRODUCT = 1.0  # a product of two nonzeros, added to a sparse Gram matrix
 
 # Analysis.
 ANALYSIS_CALLS = 25 * CALL
 ORDERING_VISIT = 3.2  # a list entry read by the ordering
 ORDERING_ROW = 110.0  # a row, through all the steps of the analysis
-ORDERING_ENTRY = 3.0  # a nonzero of A, likewise
+ORDERING_ENTRY = 8.0  # a member of a distinct clique, likewise
+PATTERN_ENTRY = 3.0  # a nonzero of A, in the search for equal patterns
+PEELING_ENTRY = 30.0  # a member of a clique, if the ordering starts by peeling
 VISITS_OF_ROW, VISITS_OF_ENTRY = 35.0, 1.5  # to expect for a row, and for a nonzero of A
 
 # Numeric factorization.
 DENSE_COLUMN = 80.0
 DENSE_ENTRY = 2.5  # an entry of a dense L: allocated, packed and scaled
-COLUMN = 70.0
+COLUMN = 30.0
+SUPERNODE = 150.0
 FACTOR_ENTRY = 2.5  # an entry of a sparse L
 SCATTER = 0.7  # an entry of a supernode's update, subtracted from a later supernode
 
@@ -36,6 +39,12 @@ SCATTER = 0.7  # an entry of a supernode's update, subtracted from a later super
 SOLVE_COLUMN = 8.0
 SOLVE_ENTRY = 0.25  # an entry of L
 SOLVE_INDEX = 1.0  # a row of a supernode
+
+# Dense rows that are split off.
+SPLIT_CALLS = 250 * CALL
+SPLIT_ENTRY = 12.0  # an entry of their dense copy, through all the steps
+SPLIT_FLOPS = 12.0  # for each such entry and each dense row, with the pace of a thin QR allowed for
+SPLIT_SWEEP = 1.2  # such an entry, in a pair of solves
 
 CACHE = 2**20  # bytes within which scattered accesses run at the prices above
 STREAMING = 4  # how many times more memory a loop can read in order at those prices
@@ -45,6 +54,11 @@ SLOWDOWN = 0.3  # what each doubling beyond either adds to them
 def slowdown(nbytes: float) -> float:
     """The factor on the price of accesses scattered over this much memory."""
     return 1.0 + SLOWDOWN * math.log2(1.0 + nbytes / CACHE)
+
+
+def assembly(entries: float, pairs: float, dtype: np.dtype) -> float:
+    """The cost of summing a sparse Gram matrix from cliques with so many members and products."""
+    return ASSEMBLY_ENTRY * entries + weights(dtype)[1] * SPARSE_PRODUCT * pairs
 
 
 def weights(dtype: np.dtype) -> tuple[float, float]:

@@ -1,14 +1,18 @@
 """The dense route: for a Gram matrix that is small or nearly full."""
 
+from functools import partial
+
 import numpy as np
 from numba import int64
+from scipy import linalg
 
 from .._kernels.compile import Array, kernel
 from .._kernels.lanes import LANES, get, put
 from .._kernels.loops import keep_loops_plain
 from .._linear.matrix import Matrix
 from . import costs, triangle
-from .base import Factor, Plan, Side
+from .base import SMALL, Factor, Plan, Side, require_room
+from .pipeline import Step, run_tasks, useful_workers
 from .tiles import PANEL, STRIP, subtract_product, workspace
 from .trapezoid import factor_columns, substitute_backward, substitute_forward
 
@@ -47,19 +51,19 @@ class DensePlan(Plan):
         self.cost = 6 * costs.CALL + forming + factoring
         self.solve_cost = costs.CALL + solving * costs.slowdown(self.nbytes / 2 / costs.STREAMING)
 
-    def factor(self, shift: Array) -> Factor | None:
-        L = self._form(self._matrix, self._side)
-        k = len(shift)
-        scratch = workspace(k, L.dtype)
-        for begin in range(0, k, PANEL):
-            if not _factor_panel(L, shift, begin, *scratch):
-                return None
-        return DenseFactor(L)
+    def _factor(self, shift: Array, workers: int) -> Factor | None:
+        require_room(self.nbytes)
+        L, k = self._form(self._matrix, self._side), len(shift)
+        steps: list[Step] = [
+            partial(_factor_panel, L, shift, *workspace(k, L.dtype))
+            for _ in range(useful_workers(workers, k**3 * costs.FLOP / 3))
+        ]
+        return DenseFactor(L, k) if run_tasks(-(-k // PANEL), range, steps) else None
 
 
 class DenseFactor(Factor):
-    def __init__(self, L: Array) -> None:
-        self._L = L
+    def __init__(self, L: Array, k: int) -> None:
+        self._L, self._k = L, k
         self.nbytes = L.nbytes
 
     def forward(self, v: Array, out: Array) -> None:
@@ -68,19 +72,34 @@ class DenseFactor(Factor):
     def backward(self, v: Array, out: Array) -> None:
         _backward(self._L, v, out)
 
+    def inverse_diagonal(self) -> Array:
+        """The squared lengths of the columns of ``L⁻¹``, a few at a time."""
+        k, diagonal = self._k, np.empty(self._k)
+        require_room(SMALL + 2 * self.nbytes)
+        L = self._L[: k * k].reshape(k, k).T
+        for first in range(0, k, 2 * PANEL):
+            rest = L[first:, first:].copy("F")
+            np.fill_diagonal(rest, 1 / rest.diagonal().real)
+            units = np.eye(len(rest), min(2 * PANEL, len(rest)))
+            columns = linalg.solve_triangular(rest, units, lower=True, check_finite=False)
+            diagonal[first : first + 2 * PANEL] = (abs(columns) ** 2).sum(axis=0)
+        return diagonal
+
 
 @kernel
-def _factor_panel(L: Array, shift: Array, begin: int, identity: Array, scratch: Array) -> bool:
-    """Update `PANEL` columns from `begin` by those before, and factor them."""
+def _factor_panel(
+    L: Array, shift: Array, identity: Array, scratch: Array, panel: int, low: int, high: int
+) -> bool:
+    """Take a `Step`, where each task is `PANEL` columns."""
     keep_loops_plain()
-    k = len(shift)
+    k, begin = len(shift), panel * PANEL
     corner, width = begin * k + begin, min(PANEL, k - begin)
-    for j in range(begin, begin + width):
+    for j in range(begin, begin + width * (low == 0)):
         put(L, j * k + j, get(L, j * k + j) + get(shift, j))
-    for first in range(0, begin, PANEL):
+    for source in range(low, min(high, panel)):
         shape = k - begin, width, int64(PANEL)
-        subtract_product(L, first * k + begin, k, shape, corner, k, identity, scratch)
-    return factor_columns(L, corner, k, k - begin, width, identity, scratch)
+        subtract_product(L, source * PANEL * k + begin, k, shape, corner, k, identity, scratch)
+    return high <= panel or factor_columns(L, corner, k, k - begin, width, identity, scratch)
 
 
 @kernel

@@ -1,6 +1,7 @@
 """A Gram matrix that has not been formed: what factoring it would cost, and by which route."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -9,9 +10,13 @@ from .._kernels.compile import Array, kernel
 from .._kernels.lanes import abs2, get
 from .._kernels.loops import keep_loops_plain
 from .._linear.matrix import Matrix
+from . import costs
 from .analysis import Analysis
-from .base import Plan, Side
-from .survey import Survey, estimate_sparse, survey
+from .base import Plan, Side, Sparse, sparse_rows
+from .dense import DensePlan
+from .sparse import SparsePlan
+from .split import SplitPlan, split_rows
+from .survey import SparseEstimate, Survey, estimate_sparse, survey
 
 # The share of its budget that an analysis may spend while it can still come to nothing.
 ANALYSIS_SHARE = 0.25
@@ -24,65 +29,102 @@ class Gram:
 
     def __init__(self, matrix: Matrix, side: Side) -> None:
         self._matrix, self._side = matrix, side
-        self._diagonal: Array | None = None
         self._survey: Survey | None = None
         self._analysis: Analysis | None = None
+        self._parts: tuple[Sparse, Sparse | None] | None = None
 
-    @property
+    @cached_property
     def diagonal(self) -> Array:
         """The diagonal of ``G``. The caller must not write to it."""
         if self._side == "rows":
             return self._matrix.row_norms2
-        if self._diagonal is None:
-            norms2 = np.zeros(self._matrix.shape[1])
-            _add_column_norms2(*self._matrix.rows[1:], norms2)
-            self._diagonal = norms2
-        return self._diagonal
+        return _column_norms2(*self._matrix.rows[1:], self._matrix.shape[1])
 
     @property
     def least_cost(self) -> float:
         """An optimistic estimate of the analysis and the factorization together."""
-        dense, sparse = self._surveyed()
-        return sparse.analysis + sparse.factoring if sparse else dense.cost
+        return found.least_cost if (found := self._surveyed()) else math.inf
 
     @property
     def analysis_cost(self) -> float:
         """An estimate of what `analyse` costs when it goes through."""
-        _, sparse = self._surveyed()
-        return sparse.analysis if sparse else 0.0
+        if (found := self._surveyed()) is None:
+            return math.inf
+        return found.sparse.analysis if found.sparse else 0.0
+
+    def with_values(self, matrix: Matrix) -> "Gram":
+        """The Gram matrix of another matrix. If the pattern is the same, so is the analysis."""
+        gram, old = Gram(matrix, self._side), self._matrix
+        alike = (matrix.shape, matrix.dtype) == (old.shape, old.dtype)
+        if alike and all(map(_same, matrix.rows[:2], old.rows[:2])):
+            gram._survey = self._survey
+            if self._analysis and self._analysis.finished:
+                gram._analysis = self._analysis
+        return gram
 
     def analyse(self, budget: float) -> Plan | None:
         """A plan that costs at most `budget` and keeps to the memory limit, or None.
 
         It also gives up rather than spend more than `ANALYSIS_SHARE` of the budget with no plan
-        in sight. A later call carries on from there. The budget never changes which plan it is.
+        in sight, or when memory runs out. A later call carries on from there. The budget never
+        changes which plan it is.
         """
-        (dense, sparse), limit = self._surveyed(), memory_limit()
+        if (found := self._surveyed()) is None:
+            return None
+        dense, limit = DensePlan(self._matrix, self._side, found.pairs), memory_limit()
         fits = dense.nbytes <= limit
         fallback = dense if fits and dense.cost <= budget else None
-        if sparse is None:
-            if fits or self._matrix.is_dense:
-                return fallback
-            sparse = estimate_sparse(self._matrix, self._side)
-        # With the dense route to fall back on, the analysis cannot be in vain.
-        allowance, ceiling = (math.inf, math.inf) if fallback else (ANALYSIS_SHARE * budget, budget)
-        if sparse.analysis > allowance or sparse.factoring > ceiling:
-            return None
-        if sparse.nbytes > limit or max(self._matrix.shape) > MOST_ROWS:
+        if found.sparse is None and (fits or self._matrix.is_dense):
             return fallback
-        # Ctrl-C may leave an analysis half updated, so it is kept only once it has returned.
-        analysis, self._analysis = self._analysis, None
-        analysis = analysis or Analysis(self._matrix, self._side, self.diagonal, sparse)
-        plan = analysis.run(allowance, ceiling, limit)
-        self._analysis = analysis
-        if plan is None:
+        try:
+            estimate = found.sparse or estimate_sparse(self._matrix, self._side)
+            # With the dense route to fall back on, the analysis cannot be in vain.
+            plan = self._sparse_plan(estimate, math.inf if fallback else budget, limit)
+        except MemoryError:
+            return None
+        if plan is None or plan.nbytes > limit:
             return fallback
         return plan if plan.cost <= budget else None
 
-    def _surveyed(self) -> Survey:
-        if self._survey is None:
-            self._survey = survey(self._matrix, self._side)
+    def _sparse_plan(self, estimate: SparseEstimate, budget: float, limit: int) -> Plan | None:
+        allowance, k = ANALYSIS_SHARE * budget, self._matrix.shape[self._side == "columns"]
+        if estimate.analysis > allowance or estimate.factoring > budget:
+            return None
+        if estimate.nbytes > limit or max(self._matrix.shape) > MOST_ROWS:
+            return None
+        if self._parts is None:
+            whole = self._matrix.adjoint() if self._side == "rows" else self._matrix
+            self._parts = split_rows(sparse_rows(whole), estimate.longest)
+        C, dense_rows = self._parts
+        # Ctrl-C may leave an analysis half updated, so it is kept only once it has returned.
+        analysis, self._analysis = self._analysis, None
+        analysis = analysis or Analysis(C[0], C[1], k, estimate)
+        structure = analysis.run(allowance, budget / costs.weights(C[2].dtype)[0], limit)
+        self._analysis = analysis
+        if structure is None:
+            return None
+        diagonal = self.diagonal if dense_rows is None else _column_norms2(*C[1:], k)
+        plan = SparsePlan(C, diagonal, estimate.kept_pairs, structure)
+        plan.nbytes += estimate.copied
+        return plan if dense_rows is None else SplitPlan(plan, dense_rows, k)
+
+    def _surveyed(self) -> Survey | None:
+        """None if there is no memory even for that."""
+        try:
+            self._survey = self._survey or survey(self._matrix, self._side)
+        except MemoryError:
+            return None
         return self._survey
+
+
+def _same(a: Array | None, b: Array | None) -> bool:
+    return a is b or (a is not None and b is not None and np.array_equal(a, b))
+
+
+def _column_norms2(indices: Array | None, data: Array, count: int) -> Array:
+    norms2 = np.zeros(count)
+    _add_column_norms2(indices, data, norms2)
+    return norms2
 
 
 @kernel

@@ -1,16 +1,17 @@
 """Approximate minimum fill: an order of elimination that keeps the factor sparse.
 
 After Davis, Gilbert, Larimore and Ng, ACM Trans. Math. Softw. 30 (2004). ``G`` is never formed:
-its graph is held as a union of cliques, at first the columns of ``B``. Each row lists its cliques
+its graph is held as a union of cliques, at first the rows of ``C``. Each row lists its cliques
 and each clique its rows. Eliminating a row replaces its cliques by their union. Rows with the same
 list are merged, and so leave together as one supernode.
 
 The next pivot is a row of least *score*: the root of a bound on the fill that it would make, after
 Rothberg and Eisenstat, SIAM J. Matrix Anal. Appl. 19 (1998). That bound is far too loose while the
-columns of ``B`` overlap, so a row starts with the length of its list instead.
+first cliques overlap, so a row starts with the length of its list instead.
 """
 
 import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,8 @@ from numba import int64, uint32
 from .._kernels.compile import Array, inline, kernel
 from .._kernels.lanes import get, put
 from .._kernels.loops import keep_loops_plain
-from .base import Sparse
-from .supernodes import NONE, SUPERNODE
+from .graph import NONE, Graph
+from .supernodes import SUPERNODE
 
 # A *hub* would be rescanned by nearly every pivot and end up late anyway, so it goes last unseen.
 # It has this many times the mean length of a row, or this many times the root of their number.
@@ -76,26 +77,17 @@ PROGRESS = np.dtype(
 )
 
 
-class MinimumFill:
+class Ordering(ABC):
     """An ordering in progress. Where it is paused has no effect on the result."""
 
-    def __init__(self, B: Sparse, bounds: Array) -> None:
-        indptr, indices, _ = B
-        k = len(indptr) - 1
-        self.order = np.empty(k, np.uint32)
-        """The rows in order of elimination."""
-        self._pool = np.empty(3 * len(indices) + 8 * k + 1, np.uint32)
-        self._progress = np.zeros(1, PROGRESS)
-        self._supernodes = np.empty(k, SUPERNODE)
-        self._hashes = np.zeros(min(1 << k.bit_length(), HASH_SLOTS), np.int64)
-        rows, cliques = np.empty(k, ROW), np.zeros(len(bounds) - 1, CLIQUE)
-        cliques["start"] = bounds[:-1]
-        self._state = rows, cliques, np.empty(k, np.uint32), self._progress, self.order
-        _start(indptr, indices, _hub_length(indptr), self._pool, *self._state)
-        self._used, self._count = 2 * len(indices), 0
+    def __init__(self, order: Array, supernodes: Array, progress: Array) -> None:
+        self.order = order
+        """The vertices in order of elimination."""
+        self._supernodes, self._progress = supernodes, progress
+        self._used, self._count = 0, 0
         self.visits, self.outlook, self.forecast, self.finished = 0, 0.0, 0.0, False
         self.growth = 0
-        """Bytes taken since the start."""
+        """Bytes taken beyond what the survey allows for."""
 
     @property
     def supernodes(self) -> Array:
@@ -104,26 +96,62 @@ class MinimumFill:
 
     def advance(self, visits: float, outlook: float, flops: float) -> None:
         """Go on until finished, or until the visits, outlook or forecast pass these totals."""
-        # Dead lists are not collected: the pool grows no faster than the factor's row indices.
-        if self._used + len(self.order) >= len(self._pool):
-            self.growth += self._pool.nbytes
-            self._pool = np.concatenate((self._pool, np.empty_like(self._pool)))
-        self.finished = _eliminate(
-            visits, outlook, flops, self._pool, *self._state, self._hashes, self._supernodes
-        )
+        self.finished = self._take_pivots(visits, outlook, flops)
         self._used, self._count, self.visits, self.outlook, self.forecast, *_ = (
             self._progress.item()
         )
 
+    @abstractmethod
+    def _take_pivots(self, visits: float, outlook: float, flops: float) -> bool:
+        """True once all vertices are placed."""
 
-def _hub_length(indptr: Array) -> int:
-    """The length above which a row is a hub."""
-    k, entries = len(indptr) - 1, int(indptr[-1])
+
+class MinimumFill(Ordering):
+    def __init__(self, graph: Graph) -> None:
+        k = graph.k
+        super().__init__(np.empty(k, np.uint32), np.empty(k, SUPERNODE), np.zeros(1, PROGRESS))
+        self._pool = np.empty(3 * graph.entries + 8 * k + 1, np.uint32)
+        self._hashes = np.zeros(min(1 << k.bit_length(), HASH_SLOTS), np.int64)
+        rows, cliques = np.empty(k, ROW), np.zeros(len(graph.heads), CLIQUE)
+        self._state = rows, cliques, np.empty(k, np.uint32), self._progress, self.order
+        hub = hub_length(graph)
+        _start(*graph.pattern, graph.heads, *graph.lists, hub, self._pool, *self._state)
+
+    def _take_pivots(self, visits: float, outlook: float, flops: float) -> bool:
+        # Dead lists are not collected: the pool grows no faster than the factor's row indices.
+        if self._used + len(self.order) >= len(self._pool):
+            self.growth += self._pool.nbytes
+            pool = np.empty(2 * len(self._pool), np.uint32)
+            pool[: self._used] = self._pool[: self._used]
+            self._pool = pool
+        return _eliminate(
+            visits, outlook, flops, self._pool, *self._state, self._hashes, self._supernodes
+        )
+
+
+def hub_length(graph: Graph) -> int:
+    """The length of a list above which its vertex is a hub."""
+    k, entries = graph.k, graph.entries
     over_mean, over_root = HUB_OVER_MEAN * entries / max(k, 1), HUB_OVER_ROOT * math.sqrt(k)
     either = max(int(min(over_mean, over_root)), SHORT_ROW)
-    hubs = int(np.count_nonzero(indptr[1:] - indptr[:-1] > either))
-    # The hubs form a full block. If it would outweigh B, a hub must pass both tests.
+    hubs = int(np.count_nonzero(graph.lengths > either))
+    # The hubs form a full block. If it would outweigh the lists, a hub must pass both tests.
     return either if hubs * hubs <= entries else max(int(max(over_mean, over_root)), SHORT_ROW)
+
+
+@inline
+def take_note(now: Any, supernodes: Array, first: int, below: int, score: int) -> None:
+    """Record the supernode just placed from `first`, and what it says of the work to come."""
+    width = now.placed - first
+    supernodes[now.count].first, supernodes[now.count].width = first, width
+    now.count += 1
+    now.left -= width
+    now.flops += width * (below + width / 2) * (below + width / 2)
+    # The rows left have about this degree or more. At best they fall into separate cliques.
+    degree = min(below, score)
+    now.forecast = max(now.forecast, now.flops + now.left / 3 * degree * degree)
+    ahead = min(1 + PACE * now.left / now.placed, FORESIGHT)
+    now.outlook = max(now.outlook, ahead * now.visits)
 
 
 @inline
@@ -140,6 +168,9 @@ def _enqueue(rows: Array, buckets: Array, v: int) -> None:
 def _start(
     indptr: Array,
     indices: Array,
+    heads: Array,
+    starts: Array,
+    lists: Array,
     hub: int,
     pool: Array,
     rows: Array,
@@ -149,26 +180,27 @@ def _start(
     order: Array,
 ) -> None:
     keep_loops_plain()
-    left, used = len(rows), len(indices)
+    left, used = len(rows), 0
     for v in range(len(rows)):
-        begin, end = int64(get(indptr, v)), int64(get(indptr, v + 1))
         put(buckets, v, NONE)
-        rows[v].weight = end - begin <= hub
-        if end - begin > hub:
+        rows[v].weight = get(starts, v + 1) - get(starts, v) <= hub
+        if not rows[v].weight:
             left -= 1
             put(order, left, v)
-            continue
-        for p in range(begin, end):
-            clique = cliques[get(indices, p)]
-            put(pool, clique.start + clique.length, v)
-            clique.length = clique.weight = clique.length + 1
+    for c in range(len(heads)):
+        clique, head = cliques[c], int64(get(heads, c))
+        clique.start = used
+        for p in range(get(indptr, head), get(indptr, head + 1)):
+            put(pool, used, get(indices, p))
+            used += rows[get(indices, p)].weight
+        clique.length = clique.weight = used - clique.start
     for v in range(len(rows)):
         row = rows[v]
         if row.weight:
             row.start, row.ring = used, v
-            for p in range(get(indptr, v), get(indptr, v + 1)):
-                put(pool, used, get(indices, p))
-                used += cliques[get(indices, p)].weight > 1
+            for p in range(get(starts, v), get(starts, v + 1)):
+                put(pool, used, get(lists, p))
+                used += cliques[get(lists, p)].weight > 1
             row.length = used - row.start
             row.score = min(row.length, left - 1)
             _enqueue(rows, buckets, row.ring)
@@ -285,9 +317,8 @@ def _eliminate(
                 put(pool, kept, v)
                 kept += 1
 
-        width = now.placed - first
-        size -= width
-        now.left -= width
+        size -= now.placed - first
+        take_note(now, supernodes, first, size, score)
         for p in range(begin, kept):
             row = rows[get(pool, p)]
             row.weight = -row.weight
@@ -300,15 +331,6 @@ def _eliminate(
             clique = cliques[union]
             clique.start, clique.length, clique.weight = begin, kept - begin, size
         now.used = kept
-
-        supernodes[now.count].first, supernodes[now.count].width = first, width
-        now.count += 1
-        now.flops += width * (size + width / 2) * (size + width / 2)
-        # The rows left have about this degree or more. At best they fall into separate cliques.
-        degree = min(size, score)
-        now.forecast = max(now.forecast, now.flops + now.left / 3 * degree * degree)
-        ahead = min(1 + PACE * now.left / now.placed, FORESIGHT)
-        now.outlook = max(now.outlook, ahead * now.visits)
 
     if now.placed < k:  # The dense tail, and after it the hubs.
         supernodes[now.count].first, supernodes[now.count].width = now.placed, k - now.placed

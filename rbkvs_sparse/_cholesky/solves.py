@@ -1,30 +1,94 @@
 """Triangular solves with a supernodal factor."""
 
+from collections.abc import Callable, Iterator
+
+import numpy as np
 from numba import int64
 
 from .._kernels.compile import Array, kernel
-from .._kernels.lanes import get, put
+from .._kernels.lanes import LANES, get, put
 from .._kernels.loops import keep_loops_plain
 from .base import Factor
+from .graph import NONE
+from .inversion import diagonal_places, selected_diagonal
 from .trapezoid import substitute_backward, substitute_forward
 
 # A supernode this wide and tall repays packing its rows of the vector for vector instructions.
 WIDE, TALL = 4, 40
+# A pivot is weak if it is this small beside its diagonal entry. Selected inversion can lose as many
+# digits at a pivot that is not, and one that is may cost a solve.
+WEAK = 1e-7
 
 
 class SparseFactor(Factor):
+    """`diagonal` is that of the matrix that was factored."""
+
     def __init__(
-        self, order: Array, supernodes: Array, rows: Array, L: Array, tallest: int
+        self, order: Array, supernodes: Array, rows: Array, L: Array, tallest: int, diagonal: Array
     ) -> None:
         self._parts = order, supernodes, rows, L
-        self._tallest = tallest
-        self.nbytes = order.nbytes + supernodes.nbytes + rows.nbytes + L.nbytes
+        self._tallest, self._diagonal = tallest, diagonal
+        self.nbytes = order.nbytes + supernodes.nbytes + rows.nbytes + L.nbytes + diagonal.nbytes
 
     def forward(self, v: Array, out: Array) -> None:
         _forward(*self._parts, v, out, v[: self._tallest].copy())
 
     def backward(self, v: Array, out: Array) -> None:
         _backward(*self._parts, v.copy(), out, v[: self._tallest].copy())
+
+    def inverse_diagonal(self, without: Array | None = None) -> Array:
+        """Entry ``i`` is ``‖L⁻¹ P eᵢ‖²``, here without the listed entries of that vector.
+
+        The entries at weak pivots come from solves, as squares in which nothing cancels.
+        """
+        order, supernodes, rows, L = self._parts
+        counted = np.ones(len(order), bool)
+        if without is not None:
+            counted[without] = False
+        weak = counted & (L[diagonal_places(supernodes)].real ** -2 < WEAK * self._diagonal[order])
+        diagonal = np.empty(len(order))
+        diagonal[order] = selected_diagonal(
+            supernodes, rows, L, self._tallest, 1.0 * (counted & ~weak)
+        )
+        # A row of L⁻¹ lies within a subtree, so pivots with disjoint subtrees share a solve.
+        pivots = np.flatnonzero(weak)
+        levels = _count_above(supernodes, pivots)
+        for first in range(0, levels.max(initial=-1) + 1, LANES):
+            panel = np.zeros((len(order), LANES), L.dtype)
+            chosen, solved = (first <= levels) & (levels < first + LANES), np.empty_like(panel)
+            panel[pivots[chosen], levels[chosen] - first] = 1
+            self.backward(panel, solved)
+            diagonal += squared_row_norms(solved)
+        return diagonal
+
+
+def apply_to_columns(
+    solve: Callable[[Array, Array], None], X: Array
+) -> Iterator[tuple[slice, Array]]:
+    """Solve with the columns of `X`, a panel at a time. Yield which they were, and the result."""
+    k, count = X.shape
+    lanes = LANES if count > LANES // 2 else 1
+    given = np.zeros((k, lanes), X.dtype)
+    for first in range(0, count, lanes):
+        width, solved = min(lanes, count - first), np.empty_like(given)
+        given[:, :width] = X[:, first : first + width]
+        solve(*(each if lanes > 1 else each.reshape(k) for each in (given, solved)))
+        yield slice(first, first + width), solved[:, :width]
+
+
+def squared_row_norms(X: Array) -> Array:
+    return np.einsum("ij,ij->i", X, X.conj()).real
+
+
+def _count_above(supernodes: Array, pivots: Array) -> Array:
+    """For each of some increasing pivots, how many of the others are on its path to the root."""
+    count = len(supernodes)
+    owners = np.searchsorted(supernodes["first"], pivots, "right") - 1
+    totals, parents = np.bincount(owners, minlength=count + 1), supernodes["parent"]
+    above = np.r_[np.where(parents == NONE, count, parents), count]
+    while len(pivots) and (above < count).any():  # Each round doubles the length of the paths.
+        totals, above = totals + totals[above], above[above]
+    return totals[owners] - 1 - (np.arange(len(pivots)) - np.searchsorted(owners, owners))
 
 
 @kernel

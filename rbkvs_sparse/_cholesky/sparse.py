@@ -1,179 +1,187 @@
-"""The sparse route: left-looking supernodal Cholesky, after Ng and Peyton (1993)."""
+"""The sparse route: left-looking supernodal Cholesky, after Ng and Peyton (1993).
+
+``G = Cᴴ C`` is never stored. Each supernode is summed from the rows of ``C`` just before its turn.
+"""
+
+from functools import partial
+from typing import Any
 
 import numpy as np
-from numba import int64, uint32
+from numba import int64
 
 from .._kernels.compile import Array, inline, kernel
 from .._kernels.lanes import get, put
-from .._kernels.loops import keep_loops_plain
+from .._kernels.loops import clear, keep_loops_plain, prefetch
 from . import costs
-from .base import INTERRUPT_COST, Factor, Plan, Sparse
+from .base import INTERRUPT_COST, Plan, Sparse, require_room
+from .graph import NONE
+from .pipeline import Step, run_tasks, useful_workers
+from .schedule import schedule
 from .solves import SparseFactor
-from .supernodes import NONE, SUPERNODE, Structure
+from .supernodes import SUPERNODE, Structure
 from .tiles import STRIP, subtract_product, workspace
 from .trapezoid import factor_columns
 
-# Products in tiles between two returns to Python, and what it costs to begin a loop of products.
-_INTERRUPT_PRODUCTS, _SETTING_OUT = 10 * INTERRUPT_COST, 16
-
-# A finished supernode waits in the queue of the next supernode that it has to update.
-_QUEUE = np.dtype(
-    [
-        ("head", np.uint32),  # the first one waiting for this supernode
-        ("next", np.uint32),  # in the queue where this supernode waits
-        ("done", np.int32),  # rows of this supernode that need no more work
-    ]
-)
+# Products in tiles between two returns to Python, and what a product outside them counts for.
+_INTERRUPT_PRODUCTS, _UNTILED = 10 * INTERRUPT_COST, 16
+# How many cliques before its turn a row's entries are fetched, and twice that its bounds.
+_AHEAD = 4
 
 
 class SparsePlan(Plan):
+    """`diagonal` is that of ``Cᴴ C``, and `pairs` the number of products below it."""
+
     kind = "sparse"
 
-    def __init__(
-        self, B: Sparse, bounds: Array, forming: float, diagonal: Array, structure: Structure
-    ) -> None:
-        self._B, self._bounds, self._diagonal, self._structure = B, bounds, diagonal, structure
-        k, dtype = len(diagonal), B[2].dtype
+    def __init__(self, C: Sparse, diagonal: Array, pairs: float, structure: Structure) -> None:
+        self._C, self._diagonal, self._structure = C, diagonal, structure
+        k, dtype, graph = len(diagonal), C[2].dtype, structure.graph
         flop, entry = costs.weights(dtype)
         slowdown = costs.slowdown(dtype.itemsize * structure.stored / costs.STREAMING)
         looped = costs.FACTOR_ENTRY * structure.stored + costs.SCATTER * structure.updates
-        factoring = slowdown * (costs.COLUMN * k + entry * looped) + flop * structure.flops
-        self.cost = 10 * costs.CALL + forming + factoring
+        self.cost = 10 * costs.CALL + costs.assembly(graph.entries, pairs, dtype)
+        self.cost += costs.COLUMN * k + costs.SUPERNODE * structure.count
+        self.cost += slowdown * entry * looped + flop * structure.flops
         swept = costs.SOLVE_ENTRY * structure.stored + costs.SOLVE_INDEX * structure.indices
         self.solve_cost = 2 * costs.CALL + slowdown * (costs.SOLVE_COLUMN * k + entry * swept)
-        self.nbytes = (
-            dtype.itemsize * (structure.stored + STRIP)
-            + 4 * structure.indices
-            + 2 * SUPERNODE.itemsize * k
-            + 2 * (sum(part.nbytes for part in B) + bounds.nbytes)
-        )
+        self._factor_bytes = dtype.itemsize * (structure.stored + STRIP) + 32 * k
+        self.nbytes = self._factor_bytes + graph.nbytes + 4 * graph.entries
+        self.nbytes += 6 * structure.indices + (2 * SUPERNODE.itemsize + 32) * structure.count
 
-    def factor(self, shift: Array) -> Factor | None:
-        structure = self._structure
-        supernodes, rows = structure.listed
-        L, owner = self._assembled(self._diagonal + shift)
-        queues = np.empty(len(supernodes), _QUEUE)
-        queues["head"] = NONE
-        identity, scratch = workspace(structure.tallest, L.dtype)
-        work = np.empty_like(owner), np.empty_like(identity), identity, scratch
-        done = 0
-        while 0 <= done < len(supernodes):
-            done = _factor(done, supernodes, rows, owner, L, queues, *work)
-        if done < 0:
+    def _factor(self, shift: Array, workers: int) -> SparseFactor | None:
+        require_room(self.nbytes)
+        structure, workers = self._structure, useful_workers(workers, self.cost)
+        plan, graph = schedule(structure.layout, workers), structure.graph
+        L = np.empty(structure.stored + plan.padding + STRIP, self._C[2].dtype)
+        diagonal = self._diagonal + shift
+        source = *self._C, graph.heads, graph.repeats, structure.ranks, diagonal
+        shared = plan.sequence, plan.tasks, *source, *plan.layout, L
+
+        def step(work: tuple[Array, ...], task: int, low: int, high: int) -> bool:
+            done, end = int(plan.bounds[task]), int(plan.bounds[task + 1])
+            while 0 <= done < end:
+                done = _factor(done, end, low, high, *shared, *work)
+            return done == end
+
+        steps: list[Step] = [partial(step, self._workspace()) for _ in range(workers)]
+        if not run_tasks(len(plan.bounds) - 1, plan.sources, steps):
             return None
-        return SparseFactor(structure.order, supernodes, rows, L, structure.tallest)
+        order, supernodes, rows, *_ = plan.layout
+        return SparseFactor(order, supernodes, rows, L, structure.tallest, diagonal)
 
-    def _assembled(self, diagonal: Array) -> tuple[Array, Array]:
-        """The permuted matrix, laid out as ``L``, and the supernode of each column."""
-        order, (supernodes, rows) = self._structure.order, self._structure.listed
-        data, ends = self._B[2], self._bounds[1:]
-        cliques = ends.copy(), ends, np.empty(len(data), np.uint32), np.empty_like(data)
-        L, owner = np.zeros(self._structure.stored + STRIP, data.dtype), np.empty_like(order)
-        layout = order, supernodes, rows, np.empty_like(order)
-        left = len(supernodes)
-        while left:
-            left = _assemble(left, *self._B, *cliques, diagonal, *layout, owner, L)
-        return L, owner
-
-
-@kernel
-def _assemble(
-    left: int,
-    indptr: Array,
-    indices: Array,
-    data: Array,
-    starts: Array,
-    ends: Array,
-    members: Array,
-    values: Array,
-    diagonal: Array,
-    order: Array,
-    supernodes: Array,
-    rows: Array,
-    local: Array,
-    owner: Array,
-    L: Array,
-) -> int:
-    """Form the last few of the first `left` supernodes. Return how many are then left.
-
-    The columns go last to first and join their cliques on the way. So a clique holds, from its
-    start to its end, just the rows below the diagonal.
-    """
-    keep_loops_plain()
-    products = 0
-    for s in range(left - 1, -1, -1):
-        node = supernodes[s]
-        for i in range(node.height):
-            put(local, get(rows, node.rows + i), i)
-        for j in range(node.width - 1, -1, -1):
-            v, column = get(order, node.first + j), node.origin + j * node.height
-            put(owner, node.first + j, s)
-            put(L, column + j, get(diagonal, v))
-            for p in range(get(indptr, v), get(indptr, v + 1)):
-                c, value = get(indices, p), get(data, p)
-                start, end = int64(get(starts, c)), int64(get(ends, c))
-                for q in range(start, end):
-                    entry = column + get(local, get(members, q))
-                    put(L, entry, get(L, entry) + get(values, q) * value.conjugate())
-                products += end - start + _SETTING_OUT
-                put(starts, c, start - 1)
-                put(members, start - 1, node.first + j)
-                put(values, start - 1, value)
-        products += _SETTING_OUT * node.width * node.height  # Memory is slow when first touched.
-        if products > INTERRUPT_COST:
-            return s
-    return 0
+    def _workspace(self) -> tuple[Array, ...]:
+        tallest = self._structure.tallest
+        maps = (np.empty(size + 1, np.uint32) for size in (len(self._diagonal), tallest, tallest))
+        return *maps, *workspace(tallest, self._C[2].dtype)
 
 
 @inline
-def _wait(supernodes: Array, rows: Array, owner: Array, queues: Array, s: int, done: int) -> None:
-    """Queue supernode `s` for the owner of its first row that is not done."""
-    node = supernodes[s]
-    if done < node.height:
-        queue = queues[owner[get(rows, node.rows + done)]]
-        queues[s].done, queues[s].next = done, queue.head
-        queue.head = s
+def _add_clique(
+    row: int,
+    repeats: Array,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    ranks: Array,
+    target: Any,
+    local: Array,
+    places: Array,
+    offsets: Array,
+    L: Array,
+) -> int:
+    """Add to a supernode its share of the rows with one pattern. Return the products made."""
+    keep_loops_plain()
+    start, count, products = int64(get(indptr, row)), 0, 0
+    for p in range(start, int64(get(indptr, row + 1))):
+        rank = get(ranks, get(indices, p))
+        put(places, count, get(local, rank))
+        put(offsets, count, p - start)
+        count += rank >= target.first
+    # The rows go in pairs, which halves the scattered accesses. An odd one pairs with zero.
+    while row != NONE:
+        a = b = int64(get(indptr, row))
+        row, paired = int64(get(repeats, row)), 0.0
+        if row != NONE:
+            b, row, paired = int64(get(indptr, row)), int64(get(repeats, row)), 1.0
+        for j in range(count):
+            if get(places, j) < target.width:
+                column = target.origin + get(places, j) * int64(target.height)
+                x, y = get(data, a + get(offsets, j)), paired * get(data, b + get(offsets, j))
+                for i in range(count):
+                    entry, offset = column + get(places, i), get(offsets, i)
+                    total = get(L, entry) + get(data, a + offset).conjugate() * x
+                    put(L, entry, total + get(data, b + offset).conjugate() * y)
+                products += count
+    return products
 
 
 @kernel
 def _factor(
     begin: int,
+    end: int,
+    low: int,
+    high: int,
+    sequence: Array,
+    tasks: Array,
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    heads: Array,
+    repeats: Array,
+    ranks: Array,
+    diagonal: Array,
+    order: Array,
     supernodes: Array,
     rows: Array,
-    owner: Array,
+    bounds: Array,
+    cliques: Array,
+    updates: Array,
     L: Array,
-    queues: Array,
     local: Array,
     places: Array,
+    offsets: Array,
     identity: Array,
     scratch: Array,
 ) -> int:
-    """Factor some supernodes from `begin`. Return the next, or -1 on a bad pivot."""
+    """Take a `Step` on some of ``sequence[begin:end]``. Return the next, or -1 on a bad pivot."""
     keep_loops_plain()
     products = 0
-    for s in range(begin, len(supernodes)):
+    for turn in range(begin, end):
+        s = get(sequence, turn)
         target = supernodes[s]
         origin, width, height = target.origin, int64(target.width), int64(target.height)
         for i in range(height):
-            local[get(rows, target.rows + i)] = i
-        waiting = queues[s].head
-        while waiting != NONE:
-            source, queue = supernodes[waiting], queues[waiting]
-            top, following = int64(queue.done), queue.next
-            inside = int64(0)
-            for i in range(source.height - top):
-                place = local[get(rows, source.rows + top + i)]
+            put(local, get(rows, target.rows + i), i)
+        if low == 0:
+            clear(L, origin, width * height + STRIP)
+            products += _UNTILED * width * height
+            for p in range(get(bounds, 2 * s), get(bounds, 2 * s + 2)):
+                if p + 2 * _AHEAD < len(cliques):
+                    prefetch(indptr, get(heads, get(cliques, p + 2 * _AHEAD)))
+                    soon = int64(get(indptr, get(heads, get(cliques, p + _AHEAD))))
+                    prefetch(indices, soon)
+                    prefetch(data, soon)
+                row = int64(get(heads, get(cliques, p)))
+                products += _UNTILED * _add_clique(
+                    row, repeats, indptr, indices, data, ranks, target, local, places, offsets, L
+                )
+            for j in range(width):
+                put(L, origin + j * height + j, get(diagonal, get(order, target.first + j)))
+        for p in range(get(bounds, 2 * s + 1), get(bounds, 2 * s + 3), 2):
+            if not low <= get(tasks, get(updates, p)) < high:
+                continue
+            source, top = supernodes[get(updates, p)], int64(get(updates, p + 1))
+            stride, inside = int64(source.height), int64(0)
+            for i in range(stride - top):
+                place = get(local, get(rows, source.rows + top + i))
                 put(places, i, place)
                 inside += place < width
-            stride = int64(source.height)
             shape = stride - top, inside, int64(source.width)
             subtract_product(L, source.origin + top, stride, shape, origin, height, places, scratch)
-            products += (source.height - top) * inside * (source.width + _SETTING_OUT)
-            _wait(supernodes, rows, owner, queues, waiting, top + inside)
-            waiting = following
-        if not factor_columns(L, origin, height, height, width, identity, scratch):
-            return -1
-        _wait(supernodes, rows, owner, queues, uint32(s), width)
+            products += (stride - top) * inside * (source.width + _UNTILED)
+        if high > get(tasks, s):  # noqa: SIM102
+            if not factor_columns(L, origin, height, height, width, identity, scratch):
+                return -1
         if products > _INTERRUPT_PRODUCTS:
-            return s + 1
-    return len(supernodes)
+            return turn + 1
+    return end

@@ -1,6 +1,7 @@
 """The structure of the factor: runs of columns, or *supernodes*, that share their rows."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numba import uint32
@@ -8,14 +9,12 @@ from numba import uint32
 from .._kernels.compile import Array, kernel
 from .._kernels.lanes import get, put
 from .._kernels.loops import keep_loops_plain
-from .base import Sparse
+from .graph import NONE, Graph
 from .tiles import PANEL
 
 # A supernode joins its parent if that stores at most this many zeros for each row that it has
 # below its diagonal block. Zeros slow the solves; small supernodes slow everything.
 ZEROS_PER_ROW = 1.0
-
-NONE = 2**32 - 1
 
 SUPERNODE = np.dtype(
     [
@@ -40,43 +39,71 @@ _FAMILY = np.dtype(
 )
 
 
-class Structure:
-    """The supernodes that an ordering leads to. Their row indices are listed only on demand."""
+class Layout(NamedTuple):
+    """Everything that a numeric factorization needs to know of the pattern."""
 
-    def __init__(self, B: Sparse, cliques: int, order: Array, draft: Array) -> None:
+    order: Array
+    supernodes: Array
+    rows: Array  # of each supernode, sorted
+    bounds: Array  # where each supernode's part of the next two lists begins, in pairs
+    cliques: Array  # that have a member among its columns
+    updates: Array  # pairs: an earlier supernode, and the first of its rows among those columns
+
+
+class Structure:
+    """The supernodes that an ordering leads to. Their rows are listed only on demand."""
+
+    def __init__(self, graph: Graph, order: Array, draft: Array) -> None:
         k, count = len(order), len(draft)
-        self._pattern, self._earliest = B[:2], np.empty(cliques, np.uint32)
+        self.graph = graph
         starts = np.empty(k, np.uint32)
-        _trace_rows(*self._pattern, order, draft, self._earliest, starts[:0])
-        self.order = np.empty_like(order)
-        _regroup(order, draft, np.zeros(count, _FAMILY), self.order, starts)
+        self._trace(Layout(order, draft, starts[:0], np.empty(0, np.int64), starts, starts))
+        self._order = np.empty_like(order)
+        _regroup(order, draft, np.zeros(count, _FAMILY), self._order, starts)
         supernodes = np.empty(count + k // PANEL, SUPERNODE)
-        count, self.stored, self.indices, self.tallest, self.updates, self.flops = _lay_out(
+        self.count, self.stored, self.indices, self.tallest, self.updates, self.flops = _lay_out(
             draft, starts, supernodes
         )
-        self._supernodes = supernodes[:count]
+        self._supernodes = supernodes[: self.count].copy()
+        self.ranks = np.empty_like(order)
+        """The place of each vertex in the order."""
+        self.ranks[self._order] = np.arange(k, dtype=np.uint32)
 
     @cached_property
-    def listed(self) -> tuple[Array, Array]:
-        """The supernodes and their sorted row indices."""
-        supernodes, rows = self._supernodes, np.empty(self.indices, np.uint32)
-        _trace_rows(*self._pattern, self.order, supernodes, self._earliest, rows)
-        return supernodes, rows
+    def layout(self) -> Layout:
+        sizes = self.graph.entries + 1, 2 * (self.indices - len(self._order)) + 2
+        cliques, updates = (np.empty(size, np.uint32) for size in sizes)
+        rows, bounds = np.empty(self.indices, np.uint32), np.zeros(2 * self.count + 2, np.int64)
+        # The kernel counts in the supernodes, and another thread may be doing the same.
+        layout = Layout(self._order, self._supernodes.copy(), rows, bounds, cliques, updates)
+        self._trace(layout)
+        return layout._replace(cliques=cliques[: bounds[-2]], updates=updates[: bounds[-1]].copy())
+
+    def _trace(self, layout: Layout) -> None:
+        met = np.full(2 * len(self.graph.heads), NONE, np.uint32)
+        _trace_rows(*self.graph.lists, met, *layout)
 
 
 @kernel
 def _trace_rows(
-    indptr: Array, indices: Array, order: Array, supernodes: Array, earliest: Array, rows: Array
+    starts: Array,
+    lists: Array,
+    met: Array,
+    order: Array,
+    supernodes: Array,
+    rows: Array,
+    bounds: Array,
+    cliques: Array,
+    updates: Array,
 ) -> None:
-    """Find each supernode's height and parent, and its rows unless `rows` is empty.
+    """Find each supernode's height and parent, and fill its lists unless `rows` is empty.
 
     Row ``i`` of ``L`` lies in the supernodes on the paths up the tree from the earliest member of
-    each of its cliques. That holds however the columns are split into supernodes.
+    each of its cliques. That holds however the columns are split into supernodes. For each clique,
+    `met` holds the first and the latest supernode in which it had a member.
     """
     keep_loops_plain()
-    listing = len(rows) > 0
-    for c in range(len(earliest)):
-        put(earliest, c, NONE)
+    listing, cliques_end, updates_end = len(rows) > 0, 0, 0
     for s in range(len(supernodes)):
         own = supernodes[s]
         own.height, own.parent = 0, NONE
@@ -86,17 +113,27 @@ def _trace_rows(
             own.height += 1
             own.last = i
             v = get(order, i)
-            for p in range(get(indptr, v), get(indptr, v + 1)):
-                c = get(indices, p)
-                t = min(get(earliest, c), uint32(s))
-                put(earliest, c, t)
+            for p in range(get(starts, v), get(starts, v + 1)):
+                c = get(lists, p)
+                t = min(get(met, 2 * c), uint32(s))
+                put(met, 2 * c, t)
+                if listing:
+                    put(cliques, cliques_end, c)
+                    cliques_end += get(met, 2 * c + 1) != s
+                    put(met, 2 * c + 1, s)
                 while supernodes[t].last != i:
                     node = supernodes[t]
                     if listing:
                         put(rows, node.rows + node.height, i)
+                        put(updates, updates_end, t)
+                        put(updates, updates_end + 1, node.height)
+                        updates_end += 2 * (node.last < own.first)
                     node.height += 1
                     node.last = i
                     t = node.parent = min(node.parent, uint32(s))
+        if listing:
+            put(bounds, 2 * s + 2, cliques_end)
+            put(bounds, 2 * s + 3, updates_end)
 
 
 @kernel

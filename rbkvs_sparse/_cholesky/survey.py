@@ -1,21 +1,23 @@
 """A first look at a Gram matrix, from the sizes of its cliques alone.
 
-Either Gram matrix is ``B Bᴴ``, with ``B = A`` for the rows and ``B = Aᴴ`` for the columns. Each
-column of ``B`` joins its nonzeros in a *clique* of the graph of ``G``.
+Either Gram matrix is ``Cᴴ C``, with ``C = A`` for the columns and ``C = Aᴴ`` for the rows. Each
+row of ``C`` joins its nonzeros in a *clique* of the graph of ``G``.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numba import int64
 
-from .._kernels.compile import Array, kernel, vector_kernel
+from .._kernels.compile import Array, kernel
 from .._kernels.lanes import get, put
 from .._kernels.loops import keep_loops_plain
 from .._linear.matrix import Matrix
 from . import costs
 from .base import Side, sparse_rows
 from .dense import DensePlan
+from .split import split_costs
 
 # Solves that count in the choice of route. More favour the sparse one, whose solves are quicker.
 USUAL_SOLVES = 10
@@ -25,81 +27,131 @@ USUAL_ENTRIES = 2
 FULL_CLIQUE = 0.75
 # The sparse route is taken if it promises to be this many times cheaper. Fill may yet undo that.
 SPARSE_MARGIN = 2.2
+# A row of C counts as dense if it is longer than this, and than this many times the root of k.
+# The separators of a surface mesh are about that long, so a shorter row does little harm.
+SHORT_ROW, DENSE_OVER_ROOT = 64, 2.0
+# Rows that are compared with the next, to judge how many repeat a pattern.
+SAMPLES = 200
 
 # What the analysis allocates.
-ROW_BYTES, CLIQUE_BYTES, NONZERO_BYTES = 200, 32, 12
+ROW_BYTES, CLIQUE_BYTES, NONZERO_BYTES = 200, 40, 16
 
 
 class SparseEstimate(NamedTuple):
-    bounds: Array  # where each clique would begin, were B stored by columns
     pairs: float  # products of two nonzeros below the diagonal
-    largest: int  # clique
+    longest: int | None  # rows of C that are longer are split off
+    kept_pairs: float  # of the other rows
+    largest: int  # clique among those
     fixed: float  # the cost of the analysis but for the visits of the ordering
-    visit: float  # the cost of each of those
     analysis: float
-    forming: float  # the cost of the entries of G
-    factoring: float  # that included, if there is hardly any fill
+    factoring: float  # if there is hardly any fill
+    copied: int  # bytes of C, if it is not A itself
     nbytes: int  # for the analysis
 
 
-# The estimate is None where the dense plan is the evident choice.
-Survey = tuple[DensePlan, SparseEstimate | None]
+class Survey(NamedTuple):
+    pairs: float  # or a bound on them
+    least_cost: float
+    sparse: SparseEstimate | None  # None where the dense plan is the evident choice
 
 
 def survey(matrix: Matrix, side: Side) -> Survey:
     k = matrix.shape[side == "columns"]
     most_pairs = matrix.nnz * k / 2
     if matrix.is_dense or most_pairs + k**3 * costs.FLOP < costs.ANALYSIS_CALLS / 2:
-        return DensePlan(matrix, side, most_pairs), None
+        return Survey(most_pairs, DensePlan(matrix, side, most_pairs).cost, None)
     sparse = estimate_sparse(matrix, side)
-    dense = DensePlan(matrix, side, sparse.pairs)
-    promise = SPARSE_MARGIN * (sparse.analysis + sparse.factoring)
-    if sparse.largest >= FULL_CLIQUE * k or dense.cost + USUAL_SOLVES * dense.solve_cost <= promise:
-        return dense, None
-    return dense, sparse
+    dense, least = DensePlan(matrix, side, sparse.pairs), sparse.analysis + sparse.factoring
+    dearest = SPARSE_MARGIN * least - USUAL_SOLVES * dense.solve_cost
+    if sparse.largest >= FULL_CLIQUE * k or dense.cost <= dearest:
+        return Survey(sparse.pairs, dense.cost, None)
+    return Survey(sparse.pairs, least, sparse)
 
 
 def estimate_sparse(matrix: Matrix, side: Side) -> SparseEstimate:
     indptr, indices, _ = sparse_rows(matrix)
-    (k, count), nnz, bounds = matrix.shape, matrix.nnz, indptr
+    nnz, dtype = matrix.nnz, matrix.dtype
     if side == "rows":
-        bounds = np.zeros(count + 1, indptr.dtype)
-        _bound_columns(indices, bounds)
+        (k, count), distinct = matrix.shape, 1.0
+        sizes = np.zeros(count, indptr.dtype)
+        _count_columns(indices, sizes)
     else:
-        k, count = count, k
-    pairs, largest = _count_pairs(bounds)
-    flop, entry = costs.weights(matrix.dtype)
-    copied = 0 if side == "rows" else matrix.nbytes
+        (count, k), sizes = matrix.shape, indptr[1:] - indptr[:-1]
+        distinct = _distinct_share(indptr, indices)
+    pairs, largest = _count_pairs(sizes)
+    longest, kept_pairs, splitting = None, pairs, 0.0
+    if split := _dense_rows(sizes, largest, k, dtype):
+        longest, splitting, nnz = split[0], split[1], nnz - split[2]
+        kept_pairs, largest = _count_pairs(sizes[sizes <= longest])
+    flop, entry = costs.weights(dtype)
+    copies, entries = (side == "rows") + (split is not None), distinct * nnz
+    fixed = costs.ANALYSIS_CALLS + (costs.PATTERN_ENTRY + costs.TRANSPOSE * copies) * nnz
+    fixed += costs.ORDERING_ROW * k + costs.ORDERING_ENTRY * entries
+    visits = costs.VISITS_OF_ROW * k + costs.VISITS_OF_ENTRY * entries
+    filled = min(kept_pairs, k * k / 2, max(USUAL_ENTRIES * entries, largest * largest / 2))
+    factoring = splitting + costs.assembly(entries, kept_pairs, dtype) + costs.COLUMN * k
+    factoring += costs.FACTOR_ENTRY * entry * filled + flop * largest**3 / 3
+    copied = matrix.nbytes * (copies > 0)
     nbytes = copied + ROW_BYTES * k + CLIQUE_BYTES * count + NONZERO_BYTES * nnz
-    slowdown = costs.slowdown(nbytes)
-    fixed = costs.ORDERING_ROW * k + (costs.ORDERING_ENTRY + costs.TRANSPOSE * (copied > 0)) * nnz
-    fixed, visit = costs.ANALYSIS_CALLS + slowdown * fixed, slowdown * costs.ORDERING_VISIT
-    analysis = fixed + visit * (costs.VISITS_OF_ROW * k + costs.VISITS_OF_ENTRY * nnz)
-    forming = slowdown * costs.ASSEMBLY_ENTRY * nnz + entry * costs.SPARSE_PRODUCT * pairs
-    entries = min(pairs, k * k / 2, max(USUAL_ENTRIES * nnz, largest * largest / 2))
-    factoring = forming + costs.COLUMN * k + costs.FACTOR_ENTRY * entry * entries
-    factoring += flop * largest**3 / 3
+    analysis = fixed + costs.ORDERING_VISIT * visits
     return SparseEstimate(
-        bounds, pairs, largest, fixed, visit, analysis, forming, factoring, nbytes
+        pairs, longest, kept_pairs, largest, fixed, analysis, factoring, copied, nbytes
     )
 
 
+def _dense_rows(
+    sizes: Array, largest: int, k: int, dtype: np.dtype
+) -> tuple[int, float, int] | None:
+    """If rows are best split off: the length that they exceed, the cost, and their nonzeros.
+
+    Fill is expected to join the dense rows that stay into one full block.
+    """
+    bar = max(SHORT_ROW, int(DENSE_OVER_ROOT * math.sqrt(k)))
+    if largest <= bar:
+        return None
+    lengths = np.r_[np.sort(sizes[sizes > bar])[::-1], bar].astype(float)
+    counts = np.flatnonzero(np.diff(lengths, prepend=np.inf))
+    taken = np.r_[0, np.cumsum(lengths[:-1])]
+    block = np.minimum(taken[-1] - taken[counts], k)
+    flop, entry = costs.weights(dtype)
+    each = entry * (costs.FACTOR_ENTRY + USUAL_SOLVES * costs.SOLVE_ENTRY)
+    splitting, solving = split_costs(counts, k, costs.SOLVE_COLUMN * k, dtype)
+    totals = block**2 * (each / 2 + flop * block / 3) + splitting + USUAL_SOLVES * solving
+    if not (best := int(totals.argmin())):
+        return None
+    return int(lengths[counts[best]]), float(splitting[best]), int(taken[counts[best]])
+
+
 @kernel
-def _bound_columns(indices: Array, bounds: Array) -> None:
+def _count_columns(indices: Array, sizes: Array) -> None:
     keep_loops_plain()
     for j in indices:
-        put(bounds, int64(j) + 1, int64(get(bounds, int64(j) + 1)) + 1)
-    total = 0
-    for j in range(len(bounds)):
-        total += int64(get(bounds, j))
-        put(bounds, j, total)
+        put(sizes, j, int64(get(sizes, j)) + 1)
 
 
-@vector_kernel
-def _count_pairs(bounds: Array) -> tuple[float, int]:
+@kernel
+def _distinct_share(indptr: Array, indices: Array) -> float:
+    """The share of the nonzeros in rows whose pattern is not the next one's, from a sample."""
+    keep_loops_plain()
+    rows, row, seen, distinct = len(indptr) - 2, 0, 1, 1
+    for sample in range(min(SAMPLES, rows // 8)):
+        row = (row + int64(0.618034 * rows) + sample) % rows  # No period of the rows fits this.
+        begin, end = int64(get(indptr, row)), int64(get(indptr, row + 1))
+        size, p = end - begin, begin
+        if int64(get(indptr, row + 2)) == end + size:
+            while p < end and get(indices, p) == get(indices, p + size):
+                p += 1
+        seen += size
+        distinct += size * (p < end)
+    return distinct / seen
+
+
+@kernel
+def _count_pairs(sizes: Array) -> tuple[float, int]:
+    keep_loops_plain()
     pairs, largest = 0.0, 0
-    for c in range(len(bounds) - 1):
-        size = int64(get(bounds, c + 1)) - int64(get(bounds, c))
-        pairs += size * (size - 1.0)
+    for c in range(len(sizes)):
+        size = int64(get(sizes, c))
+        pairs += size * (size - 1)
         largest = max(largest, size)
     return pairs / 2, largest
