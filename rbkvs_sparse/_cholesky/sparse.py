@@ -158,9 +158,9 @@ def _factor(
             for p in range(get(bounds, 2 * s), get(bounds, 2 * s + 2)):
                 if p + 2 * _AHEAD < len(cliques):
                     prefetch(indptr, get(heads, get(cliques, p + 2 * _AHEAD)))
-                    soon = int64(get(indptr, get(heads, get(cliques, p + _AHEAD))))
-                    prefetch(indices, soon)
-                    prefetch(data, soon)
+                    start = int64(get(indptr, get(heads, get(cliques, p + _AHEAD))))
+                    prefetch(indices, start)
+                    prefetch(data, start)
                 row = int64(get(heads, get(cliques, p)))
                 products += _UNTILED * _add_clique(
                     row, repeats, indptr, indices, data, ranks, target, local, places, offsets, L
@@ -170,6 +170,12 @@ def _factor(
         for p in range(get(bounds, 2 * s + 1), get(bounds, 2 * s + 3), 2):
             if not low <= get(tasks, get(updates, p)) < high:
                 continue
+            if p + 4 < len(updates):
+                prefetch(supernodes, get(updates, p + 4))
+                soon = supernodes[get(updates, p + 2)]
+                prefetch(rows, soon.rows + get(updates, p + 3))
+                for j in range(min(soon.width, _AHEAD)):
+                    prefetch(L, soon.origin + j * int64(soon.height) + get(updates, p + 3) + 4)
             source, top = supernodes[get(updates, p)], int64(get(updates, p + 1))
             stride, inside = int64(source.height), int64(0)
             for i in range(stride - top):

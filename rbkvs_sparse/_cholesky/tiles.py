@@ -7,6 +7,7 @@ A *strip* is `STRIP` consecutive doubles, real numbers or the parts of complex o
 and written whole, so an array must go on for `STRIP` entries beyond the last that is used.
 """
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from numba.extending import intrinsic
 
 from .._kernels.compile import Array
 from .._kernels.lanes import get, put
-from .._kernels.loops import keep_loops_plain, subroutine
+from .._kernels.loops import keep_loops_plain, prefetch, subroutine
 
 # A tile of sums is `ACROSS` strips: eight registers, enough to hide the latency of an addition.
 STRIP, ACROSS = 16 if "+avx512f" in codegen.get_host_cpu_features() else 8, 4
@@ -66,12 +67,14 @@ def _spread(builder: Any, number: Any) -> Any:
     return builder.shuffle_vector(first, blank, _lanes([0] * STRIP))
 
 
-def _change(builder: Any, address: Any, count: Any, parts: int, operation: Any, by: Any) -> None:
-    """Apply an operation to the first `count` entries of a strip."""
+def _first(builder: Any, strip: Any, count: Any, parts: int, otherwise: float) -> Any:
+    """The first `count` entries of a strip, and a constant in the place of the others.
+
+    Masking an operand lets the result be stored whole. A masked store is very slow on AMD chips.
+    """
     entries = _lanes(lane // parts for lane in range(STRIP))
     wanted = builder.icmp_signed("<", entries, _spread(builder, builder.trunc(count, _LANE)))
-    old = _load(builder, address)
-    _store(builder, builder.select(wanted, operation(old, by), old), address)
+    return builder.select(wanted, strip, ir.Constant(_STRIP, [otherwise] * STRIP))
 
 
 @intrinsic
@@ -133,9 +136,44 @@ def _subtract_strip(_: Any, L: Any, start: Any, count: Any, tile: Any, source: A
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         strip = _load(builder, _doubles(context, builder, tile, args[3], args[4]))
         address = _doubles(context, builder, L, args[0], args[1])
-        _change(builder, address, args[2], _parts(L), builder.fsub, strip)
+        terms = _first(builder, strip, args[2], _parts(L), 0.0)
+        _store(builder, builder.fsub(_load(builder, address), terms), address)
 
     return types.void(L, int64, int64, tile, int64), emit
+
+
+@intrinsic
+def _scatter_tile(
+    _: Any, L: Any, target: Any, stride: Any, places: Any, corner: Any, scratch: Any, tile: Any
+) -> Any:
+    """Subtract a tile of full width. `corner` is its first row and column among the places, and
+    its number of rows. Each row's place is read once for all the columns."""
+    down, across = STRIP // _parts(L), ACROSS // _parts(L)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def at(argument: int, *offsets: Any) -> Any:
+            array = context.make_array(signature.args[argument])(context, builder, args[argument])
+            offset = reduce(builder.add, offsets)
+            if context.enable_boundscheck:
+                cgutils.do_boundscheck(context, builder, offset, array.nitems, 0)
+            return builder.gep(array.data, [offset])
+
+        def place(*offsets: Any) -> Any:
+            return builder.zext(builder.load(at(3, *offsets)), stride.type)
+
+        _, target, stride, _, corner, _, tile = args
+        top, left, count = cgutils.unpack_tuple(builder, corner)
+        number = ir.VectorType(ir.DoubleType(), _parts(L)).as_pointer()
+        columns = [builder.mul(place(left, left.type(j)), stride) for j in range(across)]
+        with cgutils.for_range(builder, count) as loop:
+            row = place(top, loop.index)
+            for j, column in enumerate(columns):
+                entry = builder.bitcast(at(0, target, column, row), number)
+                term = builder.bitcast(at(5, tile, tile.type(j * down), loop.index), number)
+                old, new = (builder.load(each, align=8) for each in (entry, term))
+                builder.store(builder.fsub(old, new), entry, align=8)
+
+    return types.void(L, int64, int64, places, types.UniTuple(int64, 3), scratch, int64), emit
 
 
 @intrinsic
@@ -144,7 +182,8 @@ def scale_strip(_: Any, L: Any, start: Any, count: Any, factor: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _doubles(context, builder, L, args[0], args[1])
-        _change(builder, address, args[2], _parts(L), builder.fmul, _spread(builder, args[3]))
+        factors = _first(builder, _spread(builder, args[3]), args[2], _parts(L), 1.0)
+        _store(builder, builder.fmul(_load(builder, address), factors), address)
 
     return types.void(L, int64, int64, types.float64), emit
 
@@ -176,12 +215,18 @@ def subtract_product(
         gapless = get(places, top + count - 1) - first == count - 1
         for t in range(depth):
             _copy_strip(scratch, mine + t * down, L, source + top + t * stride)
+            prefetch(L, source + top + t * stride + 3 * down - 1)
         left, right = 0, min(width, top + count)
         while left < right:
             theirs = packed + (left - left % down) * depth + left % down
             _multiply_tile(scratch, mine, theirs, depth, tile)
+            if not gapless and left + across <= right:
+                _scatter_tile(L, target, target_stride, places, (top, left, count), scratch, tile)
+                left += across
+                continue
             for j in range(min(across, right - left)):
                 column = target + get(places, left + j) * target_stride
+                prefetch(L, column + first + 2 * down - 1)
                 if gapless:
                     _subtract_strip(L, column + first, count, scratch, tile + j * down)
                     continue
