@@ -47,8 +47,10 @@ def schedule(layout: Layout, workers: int) -> Schedule:
     is_top = totals > grain
     below, top = np.flatnonzero(~is_top), np.flatnonzero(is_top)
     top = top[np.argsort(totals[top], kind="stable")]  # This makes the branches take turns.
+    # A task may end where no supernode so far still has to update a later one below the top.
     is_root = (parent == NONE) | is_top[np.minimum(parent, count - 1)]
-    lower = _cut(work[below], np.flatnonzero(is_root[below]), grain / 2)
+    reach = np.maximum.accumulate(np.where(is_root[below], below, parent[below]))
+    lower = _cut(work[below], np.flatnonzero(reach == below), grain / 2)
     upper = _cut(work[top], np.arange(len(top)), LEAST_TASK)
     sequence, bounds = np.r_[below, top], np.r_[0, lower, len(below) + upper]
     tasks, turns = np.empty(count, int), np.empty(count, int)
