@@ -21,7 +21,6 @@ from systems import SHAPES, gaussian, nearest_solution, relative_error, with_spe
 
 import rbkvs_sparse
 from rbkvs_sparse import gallery
-from rbkvs_sparse._adaptive import threaded as schemes
 from rbkvs_sparse.integrations import mpi
 
 # Seconds for a case, compilation included. After them a rank says where it hangs, and exits.
@@ -83,7 +82,7 @@ def against_serial(shape, rank, consistent, rng):
         assert result.reason == serial.reason
         assert relative_error(result.x, serial.x) < 1e-7
     assert f"row sweeps (s=2, volume) in {comm.size} parts" in result.method
-    assert ("simultaneous" in result.method) == (result.reason == "least_squares")
+    assert ("no preconditioner" in result.method) == (result.reason == "least_squares")
 
 
 for name, shape in SHAPES.items():
@@ -173,7 +172,7 @@ def more_accuracy_than_rounding_allows(rng):
 @case
 def operators(rng):
     A, b = small(rng)
-    assert "simultaneous" in check(A, b + 1, damp=0.2, wrap=aslinearoperator).method
+    assert check(A, b + 1, damp=0.2, wrap=aslinearoperator).method.startswith("LSQR in")
 
     def mixed(rows):
         return LinearOperator(rows.shape, rows.dot, rows.T.dot) if is_last() else rows
@@ -189,8 +188,8 @@ def moves_to_sweeps_by_itself(rng):
     )
     result = solve(A, b := A @ gaussian(rng, 400))
     assert result.info == 0
-    assert "simultaneous (CGLS)" in result.method
-    assert "then row sweeps" in result.method
+    assert result.method.startswith("LSQR in")
+    assert "then with Kaczmarz row sweeps" in result.method
     assert np.linalg.norm(b - A @ result.x) <= 1e-10 * np.linalg.norm(b)
 
 
@@ -198,7 +197,7 @@ def moves_to_sweeps_by_itself(rng):
 def threads_within_ranks(rng):
     A, b = small(rng)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(schemes, "LEAST_SHARE", 1.0)
+        patch.setattr("rbkvs_sparse._linear.split.LEAST_SHARE", 1.0)
         for options in {"s": 2}, {"damp": 0.1}:
             result = check(A, b, workers=1 + is_last(), **options)
             assert f"in {comm.size + 1} parts" in result.method

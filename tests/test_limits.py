@@ -97,12 +97,12 @@ def test_too_many_draws_are_refused():
         factorize(tridiagonal(5)).sample(10**10)
 
 
-def test_a_lower_limit_rules_out_the_whole_block(monkeypatch):
+def test_a_lower_limit_rules_out_the_factor(monkeypatch):
     A, b = gallery.poisson(40), np.ones(1600)
-    assert "whole" in factorize(A, rng=0).solve(b).method
+    assert "Cholesky" in factorize(A, rng=0).solve(b).method
     monkeypatch.setenv("RBKVS_MEMORY_LIMIT", "1e5")
     result = factorize(A, rng=0).solve(b)
-    assert "whole" not in result.method
+    assert "sweeps" in result.method.rpartition("then")[-1]
     assert norm(b - A @ result.x) <= 1e-5 * norm(b)
 
 

@@ -138,8 +138,8 @@ def test_format_1_is_still_read():
 
 
 def test_a_later_format_is_refused():
-    state = factorize(A).__getstate__() | {"format": 2}
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+    state = factorize(A).__getstate__() | {"format": 3}
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
         Factorization.__new__(Factorization).__setstate__(state)
 
 

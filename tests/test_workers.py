@@ -11,21 +11,22 @@ from scipy.sparse.linalg import LinearOperator
 from systems import SHAPES, gaussian, nearest_solution, relative_error, with_spectrum
 
 from rbkvs_sparse import factorize, gallery, rbkvs
-from rbkvs_sparse._adaptive import threaded as schemes
-from rbkvs_sparse._driver import session as _solve
-from rbkvs_sparse._krylov import passes
+from rbkvs_sparse._driver import session
+from rbkvs_sparse._krylov.preconditioners import identity
+from rbkvs_sparse._krylov.preconditioners.sweeps import candidates
 from rbkvs_sparse._krylov.preconditioners.sweeps.added import AddedSweep
 from rbkvs_sparse._krylov.preconditioners.sweeps.bordered import BorderedSweep, find_border
 from rbkvs_sparse._linear.read import read_matrix
-from rbkvs_sparse._linear.split import Split
+from rbkvs_sparse._linear.split import Threaded
 from rbkvs_sparse._linear.team import Team
 
 
 @pytest.fixture
 def eager(monkeypatch):
     """Use the threads on a matrix of any size."""
-    monkeypatch.setattr(schemes, "LEAST_SHARE", 1.0)
-    monkeypatch.setattr(_solve, "THREAD_WORK", 0)
+    monkeypatch.setattr("rbkvs_sparse._linear.split.LEAST_SHARE", 1.0)
+    monkeypatch.setattr(candidates, "ADDED_SHARES", 0)
+    monkeypatch.setattr(session, "THREAD_WORK", 0)
 
 
 def band(rng, m, n):
@@ -36,7 +37,7 @@ def band(rng, m, n):
 
 
 def split(A, parts):
-    return Split([read_matrix(A, copy=False).matrix], parts, Team())
+    return Threaded(read_matrix(A, copy=False).matrix, parts)
 
 
 def check(A, b, x0=None, damp=0.0, **options):
@@ -76,7 +77,7 @@ def test_other_kinds_of_data(eager, rng, kind, banded):
 
 @pytest.mark.parametrize("consistent", [True, False])
 def test_short_sweeps_over_shared_columns_stay_on_one_thread(eager, monkeypatch, rng, consistent):
-    monkeypatch.setattr(schemes, "ADDED_SHARES", 1e9)
+    monkeypatch.setattr(candidates, "ADDED_SHARES", 1e9)
     A = with_spectrum(rng, (60, 40), 15, 10)
     b = A @ gaussian(rng, 40) if consistent else gaussian(rng, 60)
     assert check(A, b, s=2, workers=2).method == check(A, b, s=2).method
@@ -102,10 +103,10 @@ def test_a_split_sweep_is_gauss_seidel_on_the_rows_it_couples(rng, bordered):
     gram = (dense @ dense.T)[order][:, order] * (groups[:, None] == groups)
     W = np.sqrt(np.diag(gram))[:, None] * np.linalg.solve(np.tril(gram), np.eye(90)[order])
     r, v = gaussian(rng, 90), gaussian(rng, 100)
-    np.testing.assert_allclose(sweep.weigh(r), W @ r, atol=1e-12)
-    np.testing.assert_allclose(sweep.weights(r), W.T @ r, atol=1e-12)
-    np.testing.assert_allclose(sweep.forward(v), W @ dense @ v, atol=1e-12)
-    np.testing.assert_allclose(sweep.backward(r), dense.T @ W.T @ r, atol=1e-12)
+    np.testing.assert_allclose(sweep.whiten(r), W @ r, atol=1e-12)
+    np.testing.assert_allclose(sweep.whiten_adjoint(r), W.T @ r, atol=1e-12)
+    np.testing.assert_allclose(sweep.times(v), W @ dense @ v, atol=1e-12)
+    np.testing.assert_allclose(sweep.adjoint_times(r), dense.T @ W.T @ r, atol=1e-12)
 
 
 def test_no_two_threads_write_one_entry(rng):
@@ -142,13 +143,13 @@ def test_a_seed_and_a_count_fix_the_result(eager, monkeypatch, rng, banded, s):
 
 
 def test_threads_share_the_pass_and_are_gone_afterwards(eager, monkeypatch, rng):
-    seen, before, couple_rows = set(), threading.active_count(), passes.couple_rows
+    seen, before, couple_rows = set(), threading.active_count(), identity.couple_rows
 
     def spy(*arguments):
         seen.add(threading.get_ident())
         couple_rows(*arguments)
 
-    monkeypatch.setattr(passes, "couple_rows", spy)
+    monkeypatch.setattr(identity, "couple_rows", spy)
     check(band(rng, 50, 50), np.ones(50), workers=2)
     assert len(seen) == 2
     assert threading.active_count() == before
@@ -157,7 +158,8 @@ def test_threads_share_the_pass_and_are_gone_afterwards(eager, monkeypatch, rng)
 def test_many_right_hand_sides_go_to_threads_by_columns(eager, rng):
     A, B = band(rng, 60, 40), gaussian(rng, (60, 19))
     result = check(A, B, workers=2)
-    assert "parts" not in result.method
+    assert result.method == check(A, B).method
+    assert "in 2 parts" in check(A, B[:, 0], workers=2).method
     assert np.array_equal(result.x, check(A, B).x)
 
 

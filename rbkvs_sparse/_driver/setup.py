@@ -84,7 +84,9 @@ class Setup:
 
     def policy(self, workspace: Workspace) -> Policy:
         """A fresh one, for one vector or panel."""
-        least_norm, experience = self.choices.least_norm, self.experience
+        # With augmented columns, only the solution of least norm solves the damped problem.
+        least_norm = self.choices.least_norm or isinstance(workspace.transform, AugmentedColumns)
+        experience = self.experience
         if self.method != "auto" or workspace.M is not None:
             return Policy(workspace, self.method, least_norm)
         if experience.solves > 1 and experience.opening is None:

@@ -1,4 +1,6 @@
-"""The scheme that the solver chooses follows from properties of the matrix."""
+"""The preconditioner that the solver chooses follows from properties of the matrix."""
+
+import re
 
 import numpy as np
 import pytest
@@ -7,6 +9,8 @@ from scipy.sparse.linalg import LinearOperator
 from systems import gaussian
 
 from rbkvs_sparse import factorize, gallery, rbkvs
+
+ITERATES_ONLY = re.compile(r"LSQR( for \d+ passes, then with Kaczmarz \w+ sweeps \([^)]*\))?")
 
 
 def expander(rng, m, n):
@@ -26,12 +30,12 @@ def solve(A, rng, **options):
 
 def test_an_easy_system_pays_for_no_set_up(rng):
     A = sparse.eye_array(5000, format="csr") + 0.02 * expander(rng, 5000, 5000)
-    assert solve(A, rng).method == "accelerated: simultaneous (CGLS)"
+    assert solve(A, rng).method == "LSQR"
 
 
-def test_a_hard_system_with_little_fill_gets_the_whole_block(rng):
+def test_a_hard_system_with_little_fill_gets_a_factor(rng):
     result = solve(gallery.poisson(40), rng)
-    assert "whole block (sparse Cholesky, rows)" in result.method
+    assert result.method == "LSQR for 6 passes, then with a sparse Cholesky factor"
     assert result.iterations < 40
 
 
@@ -42,15 +46,15 @@ def test_uneven_rows_with_heavy_fill_get_sweeps(rng):
     assert result.iterations < 60
 
 
-def test_the_memory_limit_rules_out_the_whole_block(rng, monkeypatch):
+def test_the_memory_limit_rules_out_a_factor(rng, monkeypatch):
     monkeypatch.setenv("RBKVS_MEMORY_LIMIT", "60000")
-    assert "whole" not in solve(gallery.poisson(30), rng).method
+    assert ITERATES_ONLY.fullmatch(solve(gallery.poisson(30), rng).method)
 
 
-def test_a_factorization_opens_with_the_whole_block(rng):
+def test_a_factorization_opens_with_a_factor(rng):
     A = gallery.poisson(40)
     result = factorize(A, rng=0).solve(gaussian(rng, 1600), rtol=1e-8)
-    assert result.method == "accelerated: whole block (sparse Cholesky, rows)"
+    assert result.method == "LSQR with a sparse Cholesky factor"
     assert result.iterations <= 2
 
 
@@ -83,14 +87,15 @@ def test_a_large_operator_is_solved_from_products_alone(rng):
 def test_a_small_hard_operator_is_extracted(rng):
     A = gallery.poisson(12)
     operator = LinearOperator(A.shape, A.dot, A.dot, dtype=float)
-    assert "whole block" in solve(operator, rng).method
+    assert "Cholesky" in solve(operator, rng).method
 
 
 def test_a_long_operator_with_a_short_stencil_is_extracted(rng):
     pylops = pytest.importorskip("pylops")
-    assert "whole block" in solve(pylops.FirstDerivative(20_000, kind="forward"), rng).method
+    assert "Cholesky" in solve(pylops.FirstDerivative(20_000, kind="forward"), rng).method
 
 
 @pytest.mark.parametrize("name", ["pds-100", "shar_te2-b2", "lp_nug20"])
 def test_matrices_that_fill_in_badly_are_not_factored(collection, rng, name):
-    assert "whole" not in solve(sparse.csr_array(collection(name), dtype=float), rng).method
+    A = sparse.csr_array(collection(name), dtype=float)
+    assert ITERATES_ONLY.fullmatch(solve(A, rng).method)

@@ -1,4 +1,4 @@
-"""Each projection scheme, and the iteration over them, against a few lines of dense NumPy."""
+"""Each preconditioner, and the iteration over them, against a few lines of dense NumPy."""
 
 import gc
 import itertools
@@ -69,7 +69,7 @@ def test_a_sweep_that_streams_its_matrix_projects_all_the_same(rng, s):
     sweep, b, zero = Sweep(checked(A), s, "volume", 1), gaussian(rng, 800), np.zeros(1500)
     blocks = blocks_of(sweep)
     there_and_back = project_in_turn(A, blocks + blocks[::-1], zero, b)
-    assert sweep.backward(sweep.weigh(b)) == pytest.approx(there_and_back)
+    assert sweep.adjoint_times(sweep.whiten(b)) == pytest.approx(there_and_back)
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -80,7 +80,7 @@ def test_a_long_scattered_x_gets_the_iterates_of_lsqr(rng, workers):
     assert not should_fuse(checked(A), np.zeros(n))
     assert should_fuse(checked(sparse.eye_array(n)), np.zeros(n))
     b = gaussian(rng, 50_000)
-    x = rbkvs(A, b, rtol=0, maxiter=4, workers=workers).x
+    x = rbkvs(A, b, rtol=0, maxiter=4, workers=workers, method="lsqr").x
     assert relative_error(x, lsqr(A, b, atol=0, btol=0, iter_lim=4)[0]) < 1e-12
 
 
@@ -114,10 +114,10 @@ def test_accelerated_sweeps_are_conjugate_gradients_on_the_symmetric_sweep(rng, 
     assert np.linalg.norm(x) > 0
 
 
-def test_the_simultaneous_scheme_has_the_iterates_of_lsqr(rng):
+def test_no_preconditioner_gives_the_iterates_of_lsqr(rng):
     A, b = with_spectrum(rng, (40, 25), 25, 10), gaussian(rng, 40)
-    result, seen = iterates(A, b, maxiter=5)
-    assert result.method == "accelerated: simultaneous (CGLS)"
+    result, seen = iterates(A, b, maxiter=5, method="lsqr")
+    assert result.method == "LSQR"
     assert len(seen) == result.iterations == result.steps == 5
     for k, xk in enumerate(seen, 1):
         assert relative_error(xk, lsqr(A, b, iter_lim=k)[0]) < 1e-12
@@ -126,7 +126,7 @@ def test_the_simultaneous_scheme_has_the_iterates_of_lsqr(rng):
 
 @pytest.mark.parametrize("columns", [(), (5,)], ids=["vector", "panel"])
 @pytest.mark.parametrize("s", [None, 2])
-def test_a_callback_changes_nothing_as_the_schemes_change(rng, s, columns):
+def test_a_callback_changes_nothing_as_the_preconditioners_change(rng, s, columns):
     A, b = with_spectrum(rng, (60, 30), 22, 1e3), gaussian(rng, (60, *columns))
     alone = rbkvs(A, b, s=s, rng=3)
     watched, seen = iterates(A, b, s=s, rng=3)
@@ -160,8 +160,7 @@ def test_the_repr_tells_the_sampler_and_what_is_held():
     F.solve(np.ones(400))
     assert "400x400" in before
     assert "s=2 (exact)" in before
-    assert "whole block" not in before
-    assert "whole block" in repr(F)
+    assert (before.count("Cholesky factor"), repr(F).count("Cholesky factor")) == (0, 1)
     assert repr(F).endswith("KiB>")
 
 
