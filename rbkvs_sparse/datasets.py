@@ -2,12 +2,10 @@
 
 import math
 import os
-from pathlib import Path
 
 from scipy import sparse
 
 from . import _files
-from ._files import collection as _collection
 from ._kernels.compile import Array
 
 __all__ = ["load"]
@@ -28,12 +26,13 @@ def load(
     Parameters
     ----------
     source : str or path
-        A file: ``.mtx``, ``.mtx.gz``, ``.npz``, ``.npy``, or the collection's ``.tar.gz`` or
-        ``.mat``. Or the exact name of a SuiteSparse matrix, as ``"well1033"`` or
+        A file, compressed or in an archive or not: Matrix Market, Harwell-Boeing, MATLAB, Octave,
+        NumPy, or a table such as CSV. A variable or columns may be chosen after a colon, as in
+        ``"model.mat:K"``. Or the exact name of a SuiteSparse matrix, as ``"well1033"`` or
         ``"HB/well1033"``. A `pathlib.Path` is never taken for a name.
     rhs : str or path, optional
-        A file that holds the right-hand side, in place of the matrix's own: any format above, or
-        text with one number on each line.
+        A file that holds the right-hand side, in place of the matrix's own, in any format above.
+        It takes a choice too, as in ``"loads.csv:wind,snow"``.
     timeout : float
         Seconds for which the server may stay silent.
     progress : bool
@@ -51,11 +50,12 @@ def load(
     FileNotFoundError
         If there is no such file or matrix.
     ValueError
-        If a file is malformed or past the memory limit, or a name is in several groups.
+        If a file is malformed, past the memory limit or open to two readings, or a name is in
+        several groups.
     ConnectionError
         If a download fails. Nothing of it is kept.
     ModuleNotFoundError
-        If a download is needed and the ``datasets`` extra is not installed.
+        If a download needs the ``datasets`` extra, or a MATLAB 7.3 file the ``hdf5`` extra.
 
     Examples
     --------
@@ -71,16 +71,5 @@ def load(
     """
     if not 0 < timeout < math.inf:
         raise ValueError(f"timeout must be a positive number of seconds, not {timeout}")
-    path = Path(source)
-    named = _collection.NAME.fullmatch(source) if isinstance(source, str) else None
-    if named and not path.is_file():
-        group, name = named.groups()
-        path = _collection.locate(group, name, timeout, progress)
-        if rhs is None:
-            rhs = _collection.companion(path, name)
-
-    A, b = _files.read_system(path)
-    if rhs is not None:
-        return A, _files.read_vectors(Path(rhs), "b", A.shape[0])
-    with _files.blame(path):
-        return A, None if b is None else _files.as_vectors(b, "b", A.shape[0])
+    A, b = _files.load(source, rhs, timeout, progress)
+    return A.array, b.array if b else None

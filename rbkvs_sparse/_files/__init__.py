@@ -1,57 +1,152 @@
-"""Reading matrices and right-hand sides from files that nobody has vouched for.
+"""Reading matrices and vectors from files that nobody has vouched for.
 
-A file's kind is told from its first bytes. Each reader turns bytes into named arrays or raises
-`ValueError`; nothing is unpickled, and nothing is unpacked onto the disk.
+`formats` parses a file, `roles` picks among its named arrays and `table` among its columns, and
+this module checks the result. A fault, or a doubt that the user must settle, is a `ValueError`.
+Nothing is unpickled, and nothing is unpacked onto the disk.
 """
 
-import gzip
-import io
 import math
-import re
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .._checks.limits import format_bytes, memory_limit
 from .._kernels.compile import Array
-from . import arrays, column, market, matlab, text
+from . import arrays, collection, formats, roles, streams, table, text
+from .roles import Found, Role
 
-_CHUNK = 2**20
-
-
-def read_system(path: Path) -> tuple[sparse.csr_array, Any]:
-    """The matrix in a file, and its right-hand side, unchecked, or None."""
-    data = _read(path)
-    with blame(path):
-        contents = _parse(_unzip(data), column_length=None)
-        A = _numbers(_pick(contents, "A"))
-        if A.ndim != 2 or 0 in A.shape:
-            raise ValueError(f"a matrix needs rows and columns, but this has shape {A.shape}")
-        # A sparse file can claim any shape at no cost, but vectors of that length must follow.
-        arrays.require_room(A.dtype.itemsize * sum(A.shape), f"a matrix of shape {A.shape}")
-        A = sparse.csr_array(A)
-        A.sum_duplicates()
-        _require_finite(A.data)
-        return A, contents.get("b") if "A" in contents else None
+Location = str | os.PathLike[str]
 
 
-def read_vectors(path: Path, name: str, length: int) -> Array:
-    """``b`` or ``x0``: the only array in a file, or the one of that name."""
-    data = _read(path)
-    with blame(path):
-        contents = _parse(_unzip(data), column_length=length)
-        if "A" in contents and name not in contents:
-            raise ValueError(f"it holds a matrix A but no {name}")
-        return as_vectors(_pick(contents, name), name, length)
+class Source(NamedTuple):
+    """A file, and the user's choice of a variable or of columns in it."""
+
+    path: Path
+    choice: str
+
+    @classmethod
+    def parse(cls, location: Location) -> "Source":
+        """``FILE`` or ``FILE:CHOICE``. A colon in the name of a file that exists is part of it."""
+        name = os.fspath(location)
+        for end in range(len(name), 1, -1):
+            if name[end : end + 1] in ("", ":") and os.path.exists(name[:end]):
+                return cls(Path(name[:end]), name[end + 1 :])
+        return cls(Path(name), "")
 
 
-def as_vectors(array: Any, name: str, length: int) -> Array:
-    """A dense ``(length,)`` vector, or ``(length, k)`` for several."""
-    array = _numbers(array)
+def load(
+    source: Location, rhs: Location | None, timeout: float = 30.0, progress: bool = True
+) -> tuple[Found, Found | None]:
+    """The matrix in a file or in the collection, and its right-hand side if it has one."""
+    named = collection.NAME.fullmatch(source) if isinstance(source, str) else None
+    companion = None
+    if named and not Path(source).is_file():
+        group, name = named.groups()
+        source = collection.locate(group, name, timeout, progress)
+        companion = collection.companion(source, name) if rhs is None else None
+
+    path, choice = Source.parse(source)
+    with _blame(f"{path}:"):
+        A, b = _system(_parse(path), choice, wants_rhs=rhs is None and not companion)
+    if companion:
+        b = read_vectors(companion, Role("b", A.array.shape[0]))._replace(taken=companion.name)
+    elif rhs is not None:
+        b = read_vectors(rhs, Role("b", A.array.shape[0]))
+    return A, b
+
+
+def read_vectors(location: Location, role: Role) -> Found:
+    """A dense vector of the role's length, or several as columns."""
+    path, choice = Source.parse(location)
+    with _blame(f"{path}:"):
+        return _vectors(_parse(path), role, choice)
+
+
+def _parse(path: Path) -> Any:
+    with path.open("rb") as stream:
+        # A pipe has no size to be held to, and may never end.
+        return formats.parse(stream if path.is_file() else streams.limited(stream))
+
+
+def _system(parsed: Any, choice: str, wants_rhs: bool) -> tuple[Found, Found | None]:
+    if not isinstance(parsed, dict):
+        A = _array(parsed, Role("A"), choice)
+        return A._replace(array=_as_matrix(A.array)), None
+    name, choice = _resolve(parsed, choice)
+    name = roles.matrix_name(parsed) if name is None else name
+    with _inside(parsed, name) as value:
+        A, b = _system(value, choice, wants_rhs)
+    b, used = b and _within(name, b), {name}
+    role = Role("b", m := A.array.shape[0])
+    if wants_rhs and not b and (rhs := roles.rhs_name(parsed, name, m)) is not None:
+        with _inside(parsed, rhs) as value:
+            b, used = _within(rhs, _vectors(value, role, "")), {name, rhs}
+    return _within(name, A, roles.described(parsed, [n for n in parsed if n not in used])), b
+
+
+def _vectors(parsed: Any, role: Role, choice: str) -> Found:
+    if not isinstance(parsed, dict):
+        found = _array(parsed, role, choice)
+        return found._replace(array=_as_vectors(found.array, role))
+    name, choice = _resolve(parsed, choice)
+    name = roles.vector_name(parsed, role) if name is None else name
+    with _inside(parsed, name) as value:
+        found = _vectors(value, role, choice)
+    return _within(name, found, roles.described(parsed, [n for n in parsed if n != name]))
+
+
+def _resolve(contents: roles.Contents, choice: str) -> tuple[str | None, str]:
+    """The array or member that a choice names, and what remains to be chosen inside it."""
+    name, _, rest = choice.partition(":")
+    if len(contents) == 1 and isinstance(*contents.values(), bytes) and name not in contents:
+        return None, choice
+    return roles.chosen_name(contents, name) if name else None, rest
+
+
+@contextmanager
+def _inside(contents: roles.Contents, name: str) -> Iterator[Any]:
+    """A variable, or a member of an archive, which is parsed now and named in any failure."""
+    value = contents[name]
+    if value is None:
+        raise ValueError(f"{name} is of a type that is not read. Save it as a plain numeric array")
+    if isinstance(value, bytes):
+        with _blame(f"in {text.quote(name)},"):
+            yield formats.parse(streams.joined([value]))
+    else:
+        yield value
+
+
+def _within(name: str, found: Found, left: list[str] | None = None) -> Found:
+    taken = ", ".join(filter(None, [name, found.taken]))
+    return Found(found.array, taken, found.left + (left or []))
+
+
+def _array(parsed: Any, role: Role, choice: str) -> Found:
+    if isinstance(parsed, str):
+        return table.read(parsed, role, choice)
+    if choice:
+        raise ValueError(f"this is one array, in which ':{choice}' chooses nothing")
+    return Found(parsed, "", [])
+
+
+def _as_matrix(array: Any) -> sparse.csr_array:
+    A = _numbers(array)
+    if A.ndim != 2 or 0 in A.shape:
+        raise ValueError(f"a matrix needs rows and columns, but this has shape {A.shape}")
+    # A sparse file can claim any shape at no cost, but vectors of that length must follow.
+    arrays.require_room(A.dtype.itemsize * sum(A.shape), f"a matrix of shape {A.shape}")
+    A = sparse.csr_array(A)
+    A.sum_duplicates()
+    _require_allowed(A.data, Role("A"))
+    return A
+
+
+def _as_vectors(array: Any, role: Role) -> Array:
+    array, name, length = _numbers(array), role.name, role.length
     if array.shape == (1, length):
         array = array.T
     if array.ndim not in (1, 2) or array.shape[0] != length or 0 in array.shape:
@@ -60,78 +155,8 @@ def as_vectors(array: Any, name: str, length: int) -> Array:
         size = array.dtype.itemsize * math.prod(array.shape)
         arrays.require_room(size, f"{name} of shape {array.shape}")
         array = array.toarray()
-    _require_finite(array)
+    _require_allowed(array, role)
     return np.ascontiguousarray(array[:, 0] if array.shape == (length, 1) else array)
-
-
-@contextmanager
-def blame(path: Path) -> Iterator[None]:
-    """Name the file in any failure. Parsers meet a damaged file with errors of every type."""
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:
-        cause = str(error) if type(error) is ValueError else f"damaged or unsupported ({error})"
-        raise ValueError(f"{path}: {cause}") from error
-
-
-def _read(path: Path) -> bytes:
-    if path.is_file():
-        return path.read_bytes()
-    # A pipe has no size to be held to, and may never end.
-    with path.open("rb") as stream, blame(path):
-        return _read_within_limit(stream)
-
-
-def _unzip(data: bytes) -> bytes:
-    if not data.startswith(b"\x1f\x8b"):
-        return data
-    with gzip.open(io.BytesIO(data)) as stream:
-        return _read_within_limit(stream)
-
-
-def _read_within_limit(stream: io.BufferedIOBase) -> bytes:
-    limit, data = memory_limit(), io.BytesIO()
-    while data.write(stream.read(_CHUNK)):
-        if data.tell() > limit:
-            raise ValueError(
-                f"the contents exceed the memory limit of {format_bytes(limit)}. If the file is "
-                "really so large, raise RBKVS_MEMORY_LIMIT (in bytes)"
-            )
-    return data.getvalue()
-
-
-def _parse(data: bytes, column_length: int | None) -> dict[str, Any]:
-    """The arrays in a file by name. A format without names gives one array, named ''."""
-    if data.startswith(b"\x93NUMPY"):
-        return {"": arrays.read_npy(data)}
-    if data.startswith(b"PK\x03\x04"):
-        return arrays.read_npz(data)
-    if data[124:128] in matlab.SIGNATURES:
-        return matlab.read(data)
-    if data[257:263] in (b"ustar\0", b"ustar ") and b"\0" in data[:512]:
-        return market.read_archive(data)
-    data = text.normalize(data)
-    if re.match(rb"(?i)\s*%+\s*MatrixMarket", data):
-        return {"": market.read(data)}
-    if not data.strip():
-        raise ValueError("the file is empty")
-    if column_length is not None:
-        return {"": column.read(data, column_length)}
-    raise ValueError(
-        "not a matrix file. Expected Matrix Market (first line '%%MatrixMarket matrix ...'), "
-        ".tar.gz, .mat, .npz or .npy"
-    )
-
-
-def _pick(contents: dict[str, Any], name: str) -> Any:
-    if name in contents:
-        return contents[name]
-    if len(contents) != 1:
-        found = ", ".join(map(repr, contents)) or "none"
-        raise ValueError(f"expected one numeric array, or one named {name!r}, but found {found}")
-    return next(iter(contents.values()))
 
 
 def _numbers(array: Any) -> Any:
@@ -143,6 +168,20 @@ def _numbers(array: Any) -> Any:
         return array.astype(array.dtype.char if array.dtype.char in "fF" else double, copy=False)
 
 
-def _require_finite(values: Array) -> None:
-    if not np.isfinite(values).all():
+def _require_allowed(values: Array, role: Role) -> None:
+    if not role.allows(values).all():
         raise ValueError("it holds NaN or infinity")
+
+
+@contextmanager
+def _blame(place: str) -> Iterator[None]:
+    """Name the place in any failure. Parsers meet a damaged file with errors of every type."""
+    try:
+        yield
+    except (MemoryError, ModuleNotFoundError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename:
+            raise
+        cause = str(error) if type(error) is ValueError else f"damaged or unsupported ({error})"
+        raise ValueError(f"{place} {cause}") from error

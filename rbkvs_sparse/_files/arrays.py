@@ -2,7 +2,6 @@
 
 import io
 import math
-import zipfile
 from typing import IO, Any
 
 import numpy as np
@@ -11,6 +10,9 @@ from scipy import sparse
 
 from .._checks.limits import require_memory
 from .._kernels.compile import Array
+
+_INDICES = {"indices", "indptr", "offsets", "coords", "row", "col"}
+_SPARSE_PARTS = _INDICES | {"data", "format", "shape", "_is_array"}
 
 
 def require_room(needed: float, what: str) -> None:
@@ -23,27 +25,29 @@ def read_npy(data: bytes) -> Array:
 
 
 def read_npz(data: bytes) -> dict[str, Any]:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        members = archive.infolist()
-        if not all(member.filename.endswith(".npy") for member in members):
-            raise ValueError("a zip archive, but not .npz. Save a spreadsheet as CSV")
-        if (unpacked := sum(member.file_size for member in members)) > len(data):
-            require_room(unpacked, "unpacking it")
-        for member in members:
-            # NumPy writes no other kind, and others are unpacked without a bound on their size.
-            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                raise ValueError("the archive uses a compression that .npz does not")
-            with archive.open(member) as stream:
+    """The arrays by name, from an archive whose size `archives` has checked."""
+    with np.load(io.BytesIO(data), allow_pickle=False) as file:
+        for member in file.zip.infolist():
+            with file.zip.open(member) as stream:
                 _check_header(stream, member.file_size)
-
-    with np.load(io.BytesIO(data), allow_pickle=False) as contents:
-        if "format" not in contents:
-            return dict(contents)
-        # SciPy would round or wrap an index that does not fit its type.
-        for name in {"indices", "indptr", "offsets", "coords", "row", "col"} & set(contents):
-            if contents[name].dtype.kind not in "iu":
-                raise ValueError(f"the sparse matrix's {name!r} must be integers")
-    return {"": checked(sparse.load_npz(io.BytesIO(data)))}
+        contents = dict(file)
+    if not {"format", "data"} <= contents.keys():
+        if "indptr" in contents:
+            raise ValueError("it does not say if it is CSR or CSC. Use scipy.sparse.save_npz")
+        return contents
+    # SciPy would round or wrap an index that does not fit its type.
+    for name in _INDICES & contents.keys():
+        if contents[name].dtype.kind not in "iu":
+            raise ValueError(f"the sparse matrix's {name!r} must be integers")
+    if "offsets" in contents:
+        # A diagonal may lie outside the shape. It holds nothing, and its offset could overflow.
+        (m, n), offsets = contents["shape"].tolist(), contents["offsets"]
+        inside = (-m < offsets) & (offsets < n)
+        A = sparse.dia_array((contents["data"][inside], offsets[inside]), shape=(m, n))
+    else:
+        A = checked(sparse.load_npz(io.BytesIO(data)))
+    others = {name: contents[name] for name in contents if name not in _SPARSE_PARTS}
+    return {**others, "A": A} if others else {"": A}
 
 
 def checked(A: Any) -> Any:
@@ -55,8 +59,6 @@ def checked(A: Any) -> Any:
         A.check_format(full_check=True)
     if A.format == "bsr" and any(np.mod(A.shape, A.blocksize)):
         raise ValueError("the sparse matrix's blocks do not fit its shape")
-    if A.format == "dia" and ((A.offsets < -A.shape[0]) | (A.offsets > A.shape[1])).any():
-        raise ValueError("the sparse matrix has a diagonal outside its shape")
     return A
 
 
@@ -65,6 +67,9 @@ def _check_header(stream: IO[bytes], size: int) -> None:
     old = npy.read_magic(stream) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(stream)
     if dtype.hasobject:
-        raise ValueError("it holds pickled objects, which are not safe to load. Save plain arrays")
+        raise ValueError(
+            "it holds pickled objects, which are not safe to load. Save plain arrays, and a "
+            "sparse matrix with scipy.sparse.save_npz"
+        )
     if math.prod(shape) * dtype.itemsize != size - stream.tell():
         raise ValueError(f"the header promises shape {shape}, but the data has another length")

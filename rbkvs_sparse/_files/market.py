@@ -1,21 +1,23 @@
-"""Matrix Market files, alone or in the collection's archives.
+"""Matrix Market files.
 
 SciPy's reader takes from each line what parses and drops the rest, so ``1,5``, ``1D3`` and an
-integer file's ``1.5`` all become 1. Some malformed files crash it, and it allocates whatever the
-header claims. It is therefore given only text that has been checked line by line.
+integer file's ``1.5`` all become 1, and some malformed files crash it. The text is therefore
+checked on its way to SciPy, a piece at a time, and is never held whole.
 """
 
 import io
 import re
-import tarfile
-from pathlib import PurePosixPath
+from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.io import mmread
 
-from . import text
+from . import plain_lines, streams, text
+
+SIGNATURE = re.compile(rb"(?i)\s*%+\s*MatrixMarket")
 
 _INDEX, _INTEGER, _REAL = "[0-9]+", "[-+]?[0-9]+", f"[-+]?{text.UNSIGNED}"
 _VALUES = {
@@ -27,82 +29,57 @@ _VALUES = {
     "pattern": {},
 }
 _BANNER = re.compile(
-    rf"%+ ?matrixmarket matrix (coordinate|array) ({'|'.join(_VALUES)}) "
+    rf"%+ ?matrixmarket (matrix|vector) (coordinate|array) ({'|'.join(_VALUES)}) "
     r"(general|symmetric|skew-symmetric|hermitian)"
 )
-_FIRST_LINE = re.compile(rb"\S.*")
-_CONTENT_LINE = re.compile(rb"\n[ \t]*([^%\s].*)")
+_HEADER = re.compile(rb"\s*(%.*)\n(?:[ \t]*(?:%.*)?\n)*+(.+)\n")
 _EMPTY_LINE = re.compile(rb"\n[ \t]*(?:%.*)?(?=\n)")
 _FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"ee")
 
 
-def read(data: bytes) -> Any:
-    """The sparse or dense matrix in text that `text.normalize` has been over."""
-    first = _FIRST_LINE.search(data)
-    if not first:
-        raise ValueError("the file is empty")
-    banner = _BANNER.fullmatch(" ".join(first[0].decode(errors="replace").lower().split()))
-    if not banner or banner.groups()[:2] == ("array", "pattern"):
-        raise _unexpected(
-            data, first, "a line like '%%MatrixMarket matrix coordinate real general'"
-        )
-    layout, field, symmetry = banner.groups()
+def read(stream: io.BufferedReader) -> Any:
+    """The sparse or dense matrix in a stream that starts with `SIGNATURE`."""
+    pieces = iter(lambda: stream.read(streams.PIECE) + stream.readline(), b"")
+    head = b""
+    while not (header := _HEADER.match(head)):
+        if not (piece := next(pieces, b"")):
+            raise ValueError("the file ends before the line that gives the size")
+        head += text.normalize(piece)
 
-    size_line = _CONTENT_LINE.search(data, first.end())
-    if not size_line:
-        raise ValueError("the file ends before the line that gives the size")
-    names = ["rows", "columns", "entries"] if layout == "coordinate" else ["rows", "columns"]
-    words = size_line[1].split()
+    banner = _BANNER.fullmatch(" ".join(header[1].decode(errors="replace").lower().split()))
+    if not banner or banner.group(2, 3) == ("array", "pattern"):
+        raise _unexpected(header, 1, "a line like '%%MatrixMarket matrix coordinate real general'")
+    kind, layout, field, symmetry = banner.groups()
+
+    axes = ["row", "column"] if kind == "matrix" else ["row"]
+    indices = axes if layout == "coordinate" else []
+    names = [f"{axis}s" for axis in axes] + ["entries"] * bool(indices)
+    words = header[2].split()
     if len(words) != len(names) or not all(word.isdigit() and len(word) < 19 for word in words):
-        raise _unexpected(data, size_line, f"the size as '{' '.join(names)}'")
-    m, n, *stated = map(int, words)
+        raise _unexpected(header, 2, f"the size as '{' '.join(names)}'")
+    m, n = int(words[0]), int(words[1]) if kind == "matrix" else 1
     if m == 0 or n == 0:
         raise ValueError(f"a matrix needs rows and columns, but this has shape {(m, n)}")
     if symmetry != "general" and m != n:
         raise ValueError(f"a {symmetry} matrix must be square, but this has shape {(m, n)}")
 
-    indices = {"row": _INDEX, "column": _INDEX} if layout == "coordinate" else {}
-    body = _checked_entries(data, size_line.end(), indices | _VALUES[field])
-    expected = stated[0] if stated else _array_entries(m, n, symmetry)
-    if (found := body.count(b"\n") - 1) != expected:
-        raise ValueError(f"the header promises {expected} entries, but {found} follow")
-
+    expected = int(words[-1]) if indices else _array_entries(m, n, symmetry)
+    entries = _checked(
+        chain([head[header.end() :]], pieces),
+        dict.fromkeys(indices, _INDEX) | _VALUES[field],
+        expected,
+        line=head.count(b"\n", 0, header.end()),
+    )
+    if indices == ["row"]:
+        # SciPy reads no vectors, so each entry is given its column.
+        entries = (re.sub(rb"(?m)^\s*\d+", rb"\g<0> 1", piece) for piece in entries)
     # Reading integers as reals lets them exceed 64 bits.
     field = field if field in ("complex", "pattern") else "real"
-    header = f"%%MatrixMarket matrix {layout} {field} {symmetry}\n".encode() + b" ".join(words)
-    try:
-        A = mmread(io.BytesIO(header + body), spmatrix=False)
-    except (ValueError, OverflowError) as error:
-        cause = re.sub(r"^Line (\d+)", lambda line: f"entry {int(line[1]) - 2}", str(error))
-        raise ValueError(f"{cause} (the shape is {(m, n)}, and indices start at 1)") from error
+    size = f"{m} {n} {expected}" if indices else f"{m} {n}"
+    A = _parse(f"%%MatrixMarket matrix {layout} {field} {symmetry}\n{size}\n", entries, (m, n))
     if symmetry != "general":
         _check_symmetry(A, symmetry, expected)
     return A
-
-
-def read_archive(data: bytes) -> dict[str, Any]:
-    """The matrix ``NAME/NAME.mtx`` in a tar archive, and ``NAME/NAME_b.mtx`` if it is there."""
-    with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:
-        # Links lead elsewhere, and a member with holes can be far larger than the archive.
-        members = {
-            PurePosixPath(member.name): member
-            for member in archive
-            if member.isreg() and not member.issparse() and member.name.endswith(".mtx")
-        }
-        matrices = [path for path in members if path.stem == path.parent.name] or [
-            path for path in members if path.with_stem(path.stem.removesuffix("_b")) == path
-        ]
-        if len(matrices) != 1:
-            raise ValueError("expected an archive that holds one matrix, as NAME/NAME.mtx")
-        wanted = {"A": matrices[0], "b": matrices[0].with_stem(f"{matrices[0].stem}_b")}
-        contents = {}
-        for name, path in wanted.items():
-            if path in members and (stream := archive.extractfile(members[path])):
-                try:
-                    contents[name] = read(text.normalize(stream.read()))
-                except ValueError as error:
-                    raise ValueError(f"in {text.quote(path.name)}, {error}") from error
-        return contents
 
 
 def _array_entries(m: int, n: int, symmetry: str) -> int:
@@ -111,13 +88,51 @@ def _array_entries(m: int, n: int, symmetry: str) -> int:
     return n * (n - 1) // 2 if symmetry == "skew-symmetric" else n * (n + 1) // 2
 
 
-def _checked_entries(data: bytes, start: int, columns: dict[str, str]) -> bytes:
-    """The entries after `start`, each between two line ends, and spelled as SciPy needs them."""
+def _checked(
+    pieces: Iterator[bytes], columns: dict[str, str], expected: int, line: int
+) -> Iterator[bytes]:
+    """The entries after that line, spelled as SciPy needs them, and never more than expected."""
     entry = r"[ \t]+".join(columns.values())
     bad_line = re.compile(rf"\n(?![ \t]*(?:{entry}[ \t]*|%.*|)\n)(.+)".encode())
-    if found := bad_line.search(data, start):
-        raise _unexpected(data, found, f"plain numbers as '{' '.join(columns)}'")
-    return _EMPTY_LINE.sub(b"", data[start:]).translate(_FORTRAN_EXPONENT, delete=b"+")
+    reals, found = list(columns.values()).count(_REAL), 0
+    for piece in pieces:
+        if count := plain_lines.count(piece, len(columns) - reals, reals):
+            line += count
+        elif piece:
+            piece = b"\n" + re.sub(text.BARE_EXPONENT.encode(), rb"\1e\2", text.normalize(piece))
+            if bad := bad_line.search(piece):
+                raise _unexpected(bad, 1, f"plain numbers as '{' '.join(columns)}'", line - 1)
+            line += piece.count(b"\n") - 1
+            piece = _EMPTY_LINE.sub(b"", piece)[1:].translate(_FORTRAN_EXPONENT, delete=b"+")
+            count = piece.count(b"\n")
+        if (found := found + (count or 0)) <= expected:
+            yield piece
+    if found != expected:
+        raise ValueError(f"the header promises {expected} entries, but {found} follow")
+
+
+def _parse(header: str, entries: Iterator[bytes], shape: tuple[int, int]) -> Any:
+    """SciPy's reading of the entries. A fault in the text comes before any that SciPy finds."""
+    faults: list[BaseException] = []
+
+    def until_fault() -> Iterator[bytes]:
+        # The text just ends at a fault, so that no exception crosses SciPy's threads.
+        try:
+            yield from entries
+        except (Exception, KeyboardInterrupt) as fault:
+            faults.append(fault)
+
+    pieces = until_fault()
+    try:
+        return mmread(streams.joined(chain([header.encode()], pieces)), spmatrix=False)
+    except (ValueError, OverflowError) as error:
+        cause = re.sub(r"^Line (\d+)", lambda line: f"entry {int(line[1]) - 2}", str(error))
+        raise ValueError(f"{cause} (the shape is {shape}, and indices start at 1)") from error
+    finally:
+        for _ in pieces:
+            pass
+        if faults:
+            raise faults[0]
 
 
 def _check_symmetry(A: Any, symmetry: str, stored: int) -> None:
@@ -137,6 +152,7 @@ def _check_symmetry(A: Any, symmetry: str, stored: int) -> None:
             )
 
 
-def _unexpected(data: bytes, line: re.Match[bytes], expected: str) -> ValueError:
-    number, found = data.count(b"\n", 0, line.end()) + 1, line[0].decode(errors="replace")
-    return ValueError(f"line {number}: expected {expected}, but found {text.quote(found)}")
+def _unexpected(match: re.Match[bytes], group: int, expected: str, offset: int = 0) -> ValueError:
+    number = offset + match.string.count(b"\n", 0, match.end(group)) + 1
+    found = text.quote(match[group].decode(errors="replace"))
+    return ValueError(f"line {number}: expected {expected}, but found {found}")

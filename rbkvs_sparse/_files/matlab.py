@@ -1,9 +1,10 @@
 """MATLAB's ``.mat`` files.
 
-One wrong byte can crash `scipy.io.loadmat`, or make it allocate gigabytes, so it runs in a child
-process that hands back plain arrays.
+One wrong byte can crash `scipy.io.loadmat` or h5py, or make them allocate gigabytes, so they run in
+a child process that hands back plain arrays.
 """
 
+import re
 import subprocess
 import sys
 import tempfile
@@ -13,18 +14,26 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._checks.extras import require
 from .._checks.limits import format_bytes, memory_limit
 from . import arrays
 
-# The version and byte order that end the header. Version 7.3 is HDF5, which SciPy does not read.
-_HDF5 = (b"\x00\x02IM", b"\x02\x00MI")
-SIGNATURES = (b"\x00\x01IM", b"\x01\x00MI", *_HDF5)
+# From version 5 on, the header ends with the version and the byte order. Version 4 starts with
+# five integers, of which the last two are 0 or 1 and the length of the name that follows.
+_VERSION_7_3 = rb".{124}(?:\0\x02IM|\x02\0MI)"
+_VERSION_5 = rb".{124}(?:\0\x01IM|\x01\0MI)"
+_VERSION_4 = rb".{12}(?:[\0\x01]\0{3}.\0{3}|\0{3}[\0\x01]\0{3}.)[A-Za-z]\w*\0"
+SIGNATURE = re.compile(b"|".join([_VERSION_7_3, _VERSION_5, _VERSION_4]), re.DOTALL)
 
 
 def read(data: bytes) -> dict[str, Any]:
-    """The numeric variables in a file, or the fields of the collection's ``Problem``."""
-    if data[124:128] in _HDF5:
-        raise ValueError("MATLAB's version 7.3 format is not supported. Save it with -v7")
+    """The numeric variables and fields in a file, and None for each that cannot be read."""
+    if re.match(_VERSION_7_3, data, re.DOTALL):
+        try:
+            require("h5py", "hdf5")
+        except ModuleNotFoundError as error:
+            message = f"MATLAB's version 7.3 files need h5py, or save with -v7. {error}"
+            raise ModuleNotFoundError(message, name=error.name) from error
     script, limit = Path(__file__).with_name("_loadmat.py"), memory_limit()
     with tempfile.TemporaryDirectory() as directory:
         output = Path(directory, "variables.npz")
@@ -33,7 +42,7 @@ def read(data: bytes) -> dict[str, Any]:
         child = subprocess.run(command, input=data, capture_output=True, check=False)
         if child.returncode:
             lines = child.stderr.decode(errors="replace").splitlines()
-            cause = lines[-1] if lines and child.returncode == 1 else "SciPy's reader crashed"
+            cause = lines[-1] if lines and child.returncode == 1 else "the reader crashed"
             if "MemoryError" in cause:
                 raise ValueError(
                     f"damaged, or needs more than the memory limit of {format_bytes(limit)}. If "
@@ -45,7 +54,7 @@ def read(data: bytes) -> dict[str, Any]:
 
 
 def _variable(saved: Any, i: int) -> Any:
-    if f"dense{i}" in saved:
-        return saved[f"dense{i}"]
+    if f"shape{i}" not in saved:
+        return saved.get(f"dense{i}")
     parts = tuple(saved[f"{part}{i}"] for part in ("data", "indices", "indptr"))
     return arrays.checked(sparse.csc_array(parts, shape=tuple(saved[f"shape{i}"])))

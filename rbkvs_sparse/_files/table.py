@@ -1,0 +1,332 @@
+"""Tables of numbers, as scripts, spreadsheets and data frames write them.
+
+A table may have titles, a header, row numbers and columns of text around its values. Each is set
+aside only on evidence. Where two readings remain, the error gives the choice that settles it:
+the text after a colon in the file's name.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._kernels.compile import Array
+from . import cells, text
+from .cells import Grid, Row
+from .roles import Found, Role, listed
+
+_WORDS = {"all", "header", "triplets", "decimal-comma"}
+_MISSING = re.compile(r"(?i)|na|n/a|null|none|missing|#.*")
+_WHOLE = re.compile(r"[-+]?\d+")
+# Text that is not a number in disguise: it has no digit, or is a name, a date or a time.
+_LABEL = re.compile(r"\D*|(?!.*\d[.,]\d)[^\W\d].*|\[\d+,?\]|\d+([-/.])\w+\1\d+.*|\d+:\d\d.*")
+_ROW_NAMES = re.compile(r"(?i)|unnamed: 0|id|index|idx|node|row|.*[ _]id")
+_TRIPLET_NAMES = re.compile(r"(?i)i j \S+|rows? col(?:umn)?s? \S+")
+_ADVICE = "Write plain numbers, without units or thousands separators"
+
+
+class _Column(NamedTuple):
+    name: str  # Its header, or else its position from 1.
+    cells: list[str]
+    values: Array | None  # None unless every cell is a number.
+
+    def is_whole(self) -> bool:
+        return all(map(_WHOLE.fullmatch, self.cells))
+
+    def counts(self) -> bool:
+        """Whether it numbers the rows, from 0 or from 1."""
+        v = self.values
+        return v is not None and len(v) > 1 and v[0] in (0, 1) and bool((np.diff(v) == 1).all())
+
+
+def read(source: str, role: Role, choice: str) -> Found:
+    """The matrix or the vectors in a table. `choice` lists columns and `_WORDS`, with commas."""
+    asked = [word.strip() for word in choice.split(",") if word.strip()]
+    words, picks = _WORDS.intersection(asked), [word for word in asked if word not in _WORDS]
+    grid = cells.cut(source, role.length, "decimal-comma" in words, chosen=bool(asked))
+    if (wrapped := _wrapped(grid, role, words)) is not None:
+        return Found(wrapped, "read along its lines", [])
+
+    above, body = _split(grid, role, words, picks)
+    width = max(len(row.cells) for row in body)
+    header = _header(above, body, grid, width)
+    columns = [
+        _column(header[j] if j < len(header) else str(j + 1), grid, body, j)
+        for j in range(max(width, len(header)))
+    ]
+    if header and len(columns) > len(header):
+        row = next(row for row in body if len(row.cells) > len(header))
+        raise ValueError(f"line {row.line} has more cells than the header. {_ADVICE}")
+    if picks:
+        taken = [columns[j] for pick in picks for j in _positions(pick, columns)]
+    else:
+        taken = _choose(columns, bool(header), grid, body, role, words)
+    array = np.column_stack([_values(column, grid, body, role) for column in taken])
+
+    names = [column.name for column in taken]
+    left = [c for c in columns if c.name and all(c is not other for other in taken)]
+    notes = [_columns(names)] if header or left else []
+    notes += [f"from line {body[0].line}"] * bool(above) + ["decimal commas"] * grid.decimal_comma
+    if role.length is None and "all" not in words:
+        if "triplets" in words or _TRIPLET_NAMES.fullmatch(" ".join(names)):
+            array, base = _from_triplets(array)
+            notes.append(f"triplets counted from {base}")
+        elif not picks and _may_be_triplets(array):
+            raise _choice(
+                f"this may be a dense {len(array)} x {len(taken)} matrix, or the row, column "
+                "and value of each entry",
+                {"triplets": "entries", ",".join(names) if header else "all": "a dense matrix"},
+            )
+    elif role.length is not None:
+        if [name.lower() for name in names] in (["re", "im"], ["real", "imag"]):
+            array = array[:, :1] + 1j * array[:, 1:]
+        if len(array) != role.length and array.shape != (1, role.length):
+            below = f" below line {above[-1].line}, {text.quote(above[-1].text)}" if above else ""
+            hint = ". Remove a total, or add ':header' to the file's name if the first is a header"
+            raise ValueError(
+                f"expected {role.length} numbers, but found {len(array)} rows of {len(taken)}"
+                f"{below}{hint * (len(array) == role.length + 1)}"
+            )
+    return Found(array, ", ".join(notes), [f"column {column.name}" for column in left])
+
+
+def _wrapped(grid: Grid, role: Role, words: set[str]) -> Array | None:
+    """A vector that runs on over several lines, as Fortran writes one."""
+    widths = [len(row.cells) for row in grid.rows]
+    if sum(widths) != role.length or len(widths) in (1, role.length) or grid.separator != " ":
+        return None
+    # Lines of one width could as well be the rows of another vector's table.
+    if "all" not in words and not (len(set(widths[:-1])) == 1 and widths[-1] < widths[0]):
+        return None
+    return _parsed([grid.pointed(cell) for row in grid.rows for cell in row.cells])
+
+
+def _split(grid: Grid, role: Role, words: set[str], picks: list[str]) -> tuple[list[Row], ...]:
+    """The titles and header, and the rows of values below them."""
+
+    def numeric(row: Row) -> frozenset[int]:
+        spelled = enumerate(map(grid.pointed, row.cells))
+        return frozenset(j for j, cell in spelled if text.number(cell) is not None)
+
+    rows = grid.rows
+    layouts = Counter(filter(None, map(numeric, reversed(rows[-cells.SAMPLE :]))))
+    if not layouts:
+        example = f", as in line {rows[-1].line}, {text.quote(rows[-1].text)}" if rows else ""
+        raise ValueError(f"in no known format, and no cell is a number{example}. {_advice(rows)}")
+    layout = layouts.most_common(1)[0][0]
+    start = next(i for i, row in enumerate(rows) if numeric(row) >= layout)
+    named_above = start > 0 and len(rows[start - 1].cells) > max(layout)
+    if len(rows) > start + 1 and not named_above and "all" not in words:
+        start += "header" in words or _is_numeric_header(rows[start:], layout, role, picks)
+
+    above, body = rows[:start], rows[start:]
+    if role.length is None and "header" not in words:
+        # No length is known that would show a damaged first row being taken for a title.
+        size = [str(len(body)), str(len(layout))]
+        for row in above:
+            found = [row.cells[j] for j in sorted(numeric(row))]
+            damaged = found and len(found) >= len(layout) / 2 and row.cells[0]
+            if damaged and found not in (size, size[:1], _numbered(len(layout))):
+                raise ValueError(
+                    f"line {row.line}: {text.quote(row.text)} is not like the rows below it. If "
+                    "it is a header, add ':header' to the file's name"
+                )
+    return above, body
+
+
+def _is_numeric_header(rows: list[Row], layout: frozenset[int], role: Role, picks: list) -> bool:
+    """Whether the first row is pandas' names 0, 1, 2, ..., or the length of a vector."""
+    first, below = rows[0].cells, rows[1:]
+    if not first[0] and all(row.cells[0] for row in below):
+        return True
+    if role.length is not None and role.length not in (len(below), len(below) * len(layout)):
+        return False
+    names = [first[j] for j in sorted(layout)]
+    if names != _numbered(len(names)) and first != [str(role.length)]:
+        return False
+    # A program that writes 0 for a header and 2.0 for a value would not write 0 for a value.
+    if not any(_WHOLE.fullmatch(cell) for row in below for cell in row.cells[min(layout) :]):
+        return True
+    if role.length is None and not picks:
+        options = {"header": "names", "all": "values"}
+        raise _choice(f"line {rows[0].line} may hold the names of the columns, or values", options)
+    return False
+
+
+def _numbered(count: int) -> list[str]:
+    return list(map(str, range(count)))
+
+
+def _header(above: list[Row], body: list[Row], grid: Grid, width: int) -> list[str]:
+    """The names of the columns, or none. A line of units may follow them."""
+    header: list[str] = []
+    for row in reversed(above):
+        if len(row.cells) < width or (grid.separator == " " and len(row.cells) > width):
+            break
+        if not header or len(row.cells) == len(header) > 1:
+            header = row.cells
+    if width == 1 and len(header) > 1 and not any(grid.separator in row.text for row in body):
+        return []  # A title with a comma in it.
+    # R's write.table gives the column of row names no cell in the header.
+    if not header and above and len(above[-1].cells) == width - 1 and body[0].text[0] == '"':
+        return ["", *above[-1].cells]
+    return header
+
+
+def _column(name: str, grid: Grid, body: list[Row], j: int) -> _Column:
+    found = [row.cells[j] if j < len(row.cells) else "" for row in body]
+    return _Column(name, found, _parsed(list(map(grid.pointed, found))))
+
+
+def _parsed(words: list[str]) -> Array | None:
+    if "_" not in "".join(words):  # Python reads 1_2 as 12.
+        with suppress(ValueError):
+            return np.array(words, float)
+    numbers = []
+    for word in words:
+        if (number := text.number(word)) is None:
+            return None
+        numbers.append(number)
+    return np.array(numbers)
+
+
+def _positions(pick: str, columns: list[_Column]) -> Iterable[int]:
+    """The columns that a name, a position or a range like 2-5 stands for."""
+    names = [column.name for column in columns]
+    if names.count(pick) == 1:
+        return [names.index(pick)]
+    if ends := re.fullmatch(r"(\d+)(?:-(\d+))?", pick):
+        first, last = int(ends[1]), int(ends[2] or ends[1])
+        if 1 <= first <= last <= len(columns):
+            return range(first - 1, last)
+    raise ValueError(f"{pick!r} does not name one of its {_columns(list(filter(None, names)))}")
+
+
+def _choose(
+    columns: list[_Column], named: bool, grid: Grid, body: list[Row], role: Role, words: set[str]
+) -> list[_Column]:
+    """The columns of values: not row numbers, labels or remarks."""
+    names = [column.name for column in columns]
+    if "all" in words:
+        return columns
+    # Columns a, b, c are just letters.
+    if role.length is not None and names.count(role.name) == 1 and names[:2] != ["a", "b"]:
+        return [columns[names.index(role.name)]]
+
+    taken = []
+    for j, column in enumerate(columns):
+        if j == 0 and len(columns) > 1 and _names_rows(columns, named, role, words):
+            continue
+        if not column.name and column.values is None:
+            continue
+        if column.values is not None or not _is_text(column, j, grid, named):
+            taken.append(column)
+            _values(column, grid, body, role)
+    if not taken:
+        raise ValueError(f"no column holds values, as in {text.quote(body[0].text)}. {_ADVICE}")
+
+    first, others = taken[0], taken[1:]
+    settled = "triplets" in words or len(taken) == role.columns or len(body) == 1
+    if others and not settled and _may_label_rows(first, others, role):
+        rest = f"{len(columns) - len(others) + 1}-{len(columns)}"
+        rest = ",".join(c.name for c in others) if len(others) < 4 else rest
+        every = "all" if len(taken) == len(columns) else f"{first.name},{rest}"
+        options = {rest: "labels", every: "values"}
+        if role.length is None and len(taken) == 3:
+            options["triplets"] = "the rows of entries"
+        raise _choice(f"column {first.name} may hold labels of the rows, or values", options)
+    return taken
+
+
+def _names_rows(columns: list[_Column], named: bool, role: Role, words: set[str]) -> bool:
+    """Whether the header shows the first column to hold the rows' names or numbers."""
+    first = columns[0]
+    if not named or not first.name:
+        return named
+    if "triplets" in words or _TRIPLET_NAMES.fullmatch(" ".join(c.name for c in columns)):
+        return False
+    if first.values is not None and _ROW_NAMES.fullmatch(first.name):
+        return first.is_whole()
+    # In a matrix, a column that counts is as likely to be a regressor.
+    return role.length is not None and first.is_whole() and first.counts()
+
+
+def _is_text(column: _Column, position: int, grid: Grid, named: bool) -> bool:
+    """Whether a column holds labels or remarks, as opposed to damaged or missing numbers."""
+    filled = [cell for cell in column.cells if not _MISSING.fullmatch(cell)]
+    if not filled or not all(map(_LABEL.fullmatch, filled)):
+        return False
+    if any(text.number(cell) is not None for cell in filled):  # NaN or infinity.
+        return False
+    # Beside a blank, a word may be the number's unit, and without a header anything may.
+    is_index = position == 0 and len(set(filled)) == len(column.cells)
+    return is_index or (named and grid.separator != " ")
+
+
+def _may_label_rows(first: _Column, others: list[_Column], role: Role) -> bool:
+    """Whether a first column looks like row numbers, identifiers or the points of an axis."""
+    assert first.values is not None
+    stands_out = first.is_whole() and not any(column.is_whole() for column in others)
+    if first.counts():
+        return stands_out or len(first.cells) > 2
+    if role.length is None:
+        return False
+    steps = np.diff(first.values.real)
+    if stands_out:
+        return len(set(first.cells)) == len(first.cells)
+    even = len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-2, atol=0)
+    return even or first.name.lower() in ("t", "time", "x", "date", "year")
+
+
+def _values(column: _Column, grid: Grid, body: list[Row], role: Role) -> Array:
+    """The numbers in a column, or an error that shows the first cell that has none."""
+    if column.values is not None and role.allows(column.values).all():
+        return column.values
+    numbers = (text.number(grid.pointed(cell)) for cell in column.cells)
+    i = next(i for i, number in enumerate(numbers) if number is None or not role.allows(number))
+    row, found = body[i], text.quote(column.cells[i]) if column.cells[i] else "nothing"
+    raise ValueError(
+        f"line {row.line}: expected a number in column {column.name}, but found {found}. "
+        f"{_advice([row])}. To take other columns, add ':NAME' or ':NUMBER' to the file's name"
+    )
+
+
+def _advice(rows: list[Row]) -> str:
+    if rows and any(re.fullmatch(r"[-+]?\d+,\d{3}", cell) for cell in rows[-1].cells):
+        return f"{_ADVICE}, or add ':decimal-comma' to the file's name if that is the decimal mark"
+    return _ADVICE
+
+
+def _may_be_triplets(array: Array) -> bool:
+    """Whether the rows could be ``i j value``, or ``i j real imaginary``."""
+    indices, values = array[:, :2].real, array[:, 2:].real
+    fits = array.shape[1] == 3 or (array.shape[1] == 4 and (values % 1).any())
+    return fits and not ((indices % 1).any() or (indices < 0).any() or array[:, :2].imag.any())
+
+
+def _from_triplets(array: Array) -> tuple[Any, int]:
+    """The sparse matrix, and the index of its first row."""
+    indices = array[:, :2].real
+    if array.shape[1] not in (3, 4) or (indices % 1).any() or (indices < 0).any():
+        raise ValueError("triplets need two columns of whole numbers, and then the values")
+    values = array[:, 2] if array.shape[1] == 3 else array[:, 2] + 1j * array[:, 3]
+    base = int(indices.min() > 0)
+    shape = indices.max(axis=0) + 1 - base
+    if values[0] == len(values) - 1 > 0 and (indices[0] >= indices.max(axis=0)).all():
+        # The first line gives the shape and the number of entries.
+        shape, indices, values = indices[0], indices[1:], values[1:]
+    coordinates = tuple(indices.T.astype(np.int64) - base)
+    return sparse.coo_array((values, coordinates), shape=tuple(map(int, shape))), base
+
+
+def _columns(names: list[str]) -> str:
+    return f"column{'s' * (len(names) > 1)} {listed(names)}"
+
+
+def _choice(doubt: str, options: dict[str, str]) -> ValueError:
+    ways = ", or ".join(f"':{choice}' for {meaning}" for choice, meaning in options.items())
+    return ValueError(f"{doubt}. To the file's name, add {ways}")
