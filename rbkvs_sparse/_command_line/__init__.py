@@ -5,9 +5,10 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 
-from . import options, output, report, runs
-from .problem import load_problem
+from .._driver.precompile import precompile
+from . import inputs, options, output, report, runs
 
 SOLVED, UNSOLVED, BAD_INPUT = 0, 1, 2
 INTERRUPTED, CLOSED_PIPE = 130, 141  # As a shell reports SIGINT and SIGPIPE.
@@ -34,8 +35,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(settings: Namespace) -> int:
     output.check_destinations(settings)
-    problem = load_problem(settings)
-    print(report.heading(problem))
+    if settings.precompile:
+        precompile()
+        if settings.matrix is None:
+            return SOLVED
+    if settings.omega is not None and settings.beta is None:
+        print("warning: --omega has no effect without --beta", file=sys.stderr)
+    problem, sources = inputs.load(settings)
+    print(inputs.account(sources))
 
     result, ours = runs.run_rbkvs(problem, settings)
     # Saved before SciPy's turn, which may be long enough to be interrupted.
@@ -44,12 +51,12 @@ def _run(settings: Namespace) -> int:
     print(report.outcome(result), report.COLUMNS, report.row(ours, ours), sep="\n")
 
     peers = []
-    for name in runs.PEERS if settings.compare else ():
+    for name in runs.PEERS if settings.compare and not problem.bounds else ():
         peers.append(runs.run_peer(name, problem, result, settings.maxiter))
         print(report.row(peers[-1], ours))
-    print(report.footnote(ours))
+    print(report.footnote(problem, settings, ours))
     if settings.plot:
-        output.plot(settings.plot, problem, result, ours, peers)
+        output.plot(settings.plot, Path(sources[0].origin).name, problem, result, [ours, *peers])
     return UNSOLVED if result.info else SOLVED
 
 

@@ -1,30 +1,38 @@
 """The system that the command line solves, and the measures of an answer to it."""
 
-from argparse import Namespace
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from .. import _files, datasets, gallery
 from .._kernels.compile import Array
 
-# Points along each side of the generated problem. More would make SciPy's turn a long wait.
-_GRID = 64
 # SciPy stops on an estimate of the residual, so the true one may be a little above the tolerance.
 _SLACK = 1.01
 
 
 @dataclass(frozen=True)
 class Problem:
+    """The arrays as they were read. Every measure is that of the weighted problem."""
+
     A: sparse.csr_array
     b: Array
     x0: Array | None
+    weights: Array | None
+    bounds: tuple[Any, Any] | None
     damp: float
     rtol: float
     atol: float
-    matrix_source: str
-    rhs_source: str
+
+    @cached_property
+    def weighted(self) -> "Problem":
+        """The same problem, with the square roots of the weights multiplied into its rows."""
+        if self.weights is None:
+            return self
+        root = sparse.diags_array(np.sqrt(self.weights), format="csr")
+        return replace(self, A=root @ self.A, b=root @ self.b, weights=None)
 
     def starts(self) -> Array:
         """The start vector of each right-hand side, as columns."""
@@ -34,8 +42,8 @@ class Problem:
 
     def scales(self) -> Array:
         """What each residual is relative to: ``‖b‖``, or ``‖A x0‖`` where ``b`` is zero."""
-        scales = norms(self.b)
-        return np.where(scales > 0, scales, norms(self.A @ self.starts()))
+        scales = norms(self.weighted.b)
+        return np.where(scales > 0, scales, norms(self.weighted.A @ self.starts()))
 
     def goals(self) -> Array:
         return np.maximum(self.rtol * self.scales(), self.atol)
@@ -48,34 +56,26 @@ class Problem:
         """``‖b - A x‖`` for each right-hand side."""
         return norms(self._residual(x))
 
+    def relative_residual(self, x: Array) -> float:
+        """The largest ``‖r‖ / ‖b‖``, which is the one measure that the command shows."""
+        return ratio(self.residuals(x), self.scales()).max()
+
     def gradients(self, x: Array) -> Array:
         """``‖Aᴴ r‖ / (‖A‖_F ‖r‖)`` of the damped system, which is 0 at a least-squares solution."""
+        A = self.weighted.A
         r, shift = self._residual(x), self.damp * (columns(x) - self.starts())
         size = np.hypot(norms(r), norms(shift))
         # Dividing first keeps the product in range at any scale.
-        gradient = self.A.conj().T @ ratio(r, size) - self.damp * ratio(shift, size)
-        return ratio(norms(gradient), np.hypot(norms(self.A.data), self.damp))
+        gradient = A.conj().T @ ratio(r, size) - self.damp * ratio(shift, size)
+        if self.bounds:
+            # This is the direction of descent, and an unknown cannot follow it through a bound.
+            lower, upper = (np.reshape(bound, (-1, 1)) for bound in self.bounds)
+            gradient[np.where(gradient < 0, columns(x) <= lower, columns(x) >= upper)] = 0
+        return ratio(norms(gradient), np.hypot(norms(A.data), self.damp))
 
     def _residual(self, x: Array) -> Array:
         x = columns(x)
-        return columns(self.b) - self.A @ x.astype(np.result_type(x, np.float64))
-
-
-def load_problem(settings: Namespace) -> Problem:
-    if settings.matrix is None:
-        A, b = gallery.convection_diffusion(_GRID), None
-        source = f"convection-diffusion on a {_GRID} x {_GRID} grid (generated)"
-    elif "" in (settings.matrix, settings.rhs):
-        raise ValueError("a file name is empty")
-    else:
-        (A, b), source = datasets.load(settings.matrix, settings.rhs), settings.matrix
-
-    rhs_source = settings.rhs or "the matrix's own"
-    if b is None:
-        x = np.random.default_rng(settings.seed).standard_normal(A.shape[1])
-        b, rhs_source = A @ x.astype(A.dtype), "A times a random vector"
-    x0 = settings.x0 and _files.read_vectors(settings.x0, "x0", A.shape[1])
-    return Problem(A, b, x0, settings.damp, settings.rtol, settings.atol, source, rhs_source)
+        return columns(self.weighted.b) - self.weighted.A @ x.astype(np.result_type(x, np.float64))
 
 
 def columns(vectors: Array) -> Array:

@@ -1,23 +1,13 @@
 """What the command line prints. It keeps to ASCII, which every console shows."""
 
+from argparse import Namespace
+
 from .._result import Reason, Result
 from .problem import Problem
 from .runs import Run
 
 _ROW = "{:<8}{:<15}{:>7}{:>10}{:>10}{:>11}{:>11}"
-COLUMNS = "\n" + _ROW.format(
-    "solver", "status", "passes", "residual", "gradient", "time", "/ rbkvs"
-)
-
-
-def heading(problem: Problem) -> str:
-    A, b = problem.A, problem.b
-    several = f", {b.shape[1]} columns" if b.ndim == 2 else ""
-    return (
-        f"A       {problem.matrix_source}\n"
-        f"        {A.shape[0]} x {A.shape[1]}, {A.nnz} nonzeros, {A.dtype}\n"
-        f"b       {problem.rhs_source}{several}"
-    )
+COLUMNS = "\n" + _ROW.format("solver", "status", "passes", "|r|/|b|", "gradient", "time", "/ rbkvs")
 
 
 def outcome(result: Result) -> str:
@@ -30,12 +20,19 @@ def row(run: Run, ours: Run) -> str:
     return _ROW.format(run.solver, run.status, *cells, _comparison(run, ours)).rstrip()
 
 
-def footnote(ours: Run) -> str:
-    return (
-        "\nresidual = |r| / |b| and gradient = |A'r| / (|A| |r|), recomputed from each x.\n"
-        "Times include set-up. They leave out compiling the kernels, or loading them\n"
-        f"from the cache, which took {ours.timing.compiling:.1f} s."
-    )
+def footnote(problem: Problem, settings: Namespace, ours: Run) -> str:
+    lines = ["", "r = b - A x is recomputed from each x, and gradient = |A'r| / (|A| |r|)."]
+    if problem.weights is not None:
+        lines.append("Every solver and every measure has the rows times sqrt(weights).")
+    if problem.bounds:
+        lines.append("The gradient leaves out the unknowns that a bound holds back.")
+    if settings.compare and problem.bounds:
+        lines.append("SciPy's lsqr and lsmr are left out, because they take no bounds.")
+    elif settings.compare and settings.fit_rtol is not None:
+        lines.append("SciPy has no test like --fit-rtol, and stops by --rtol alone.")
+    lines.append("Times include set-up. They leave out compiling the kernels, or loading them")
+    lines.append(f"from the cache, which took {ours.timing.compiling:.1f} s.")
+    return "\n".join(lines)
 
 
 def _comparison(run: Run, ours: Run) -> str:

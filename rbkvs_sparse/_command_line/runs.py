@@ -10,6 +10,7 @@ from .. import rbkvs
 from .._kernels.compile import Array
 from .._result import Reason, Result
 from .problem import Problem, columns, norms, ratio
+from .progress import watching
 from .timing import Timing, timed
 
 # SciPy's solvers, and what each calls its limit on iterations.
@@ -42,11 +43,15 @@ class Run:
 
 
 def run_rbkvs(problem: Problem, settings: Namespace) -> tuple[Result, Run]:
-    shared = ("s", "beta", "omega", "damp", "sampling", "rtol", "atol", "maxiter", "workers")
+    shared = ("s", "beta", "damp", "sampling", "rtol", "atol", "maxiter", "workers")
     options = {name: getattr(settings, name) for name in shared} | {"rng": settings.seed}
+    optional = {name: getattr(settings, name) for name in ("method", "fit_rtol", "least_norm")}
+    optional |= {"omega": settings.omega, "weights": problem.weights, "bounds": problem.bounds}
+    options |= {name: value for name, value in optional.items() if value is not None}
 
     def solve(first: bool) -> Result:
-        return rbkvs(problem.A, problem.b, problem.x0, show=settings.show and first, **options)
+        with watching(problem, settings.show and first) as callback:
+            return rbkvs(problem.A, problem.b, problem.x0, callback=callback, **options)
 
     result, timing = timed(solve)
     return result, _measure("rbkvs", problem, result.x, result.reason, result.iterations, timing)
@@ -61,7 +66,7 @@ def run_peer(name: str, problem: Problem, ours: Result, limit: float | None) -> 
     out_of_reach = problem.damp or ours.reason in (Reason.LEAST_SQUARES, Reason.INCONSISTENT)
     atol = problem.rtol if out_of_reach else 0.0
     while True:
-        run = _attempt(name, problem, atol, int(limit))
+        run = _attempt(name, problem.weighted, atol, int(limit))
         if run.status != _STOPPED_SHORT or atol < np.finfo(np.float64).eps:
             return run
         atol /= 10
@@ -96,7 +101,7 @@ def _measure(
     solver: str, problem: Problem, x: Array, status: str, iterations: int, timing: Timing
 ) -> Run:
     with np.errstate(all="ignore"):
-        residual = ratio(problem.residuals(x), problem.scales()).max()
+        residual = problem.relative_residual(x)
         # The gradient of a residual that is all but zero says nothing about the answer.
         gradient = max(problem.gradients(x)[~problem.reached(x)], default=None)
     return Run(solver, status, iterations, residual, gradient, timing)

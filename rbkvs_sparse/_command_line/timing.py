@@ -1,9 +1,8 @@
 """Timing a solver without the time that Numba takes to compile it."""
 
-import sys
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 from numba.core import event
 
@@ -20,30 +19,13 @@ class Timing(NamedTuple):
     compiling: float
 
 
-class _CompilationNotice(event.Listener):
-    """Explains the one long silence to a person at a terminal."""
-
-    due = True
-
-    def on_start(self, _: Any) -> None:
-        if self.due and sys.stderr.isatty():
-            print("Compiling kernels. Later runs will reuse them.", file=sys.stderr)
-        self.due = False
-
-    def on_end(self, _: Any) -> None:
-        pass
-
-
 def timed(solve: Callable[[bool], Answer]) -> tuple[Answer, Timing]:
     """The answer, and the best time of a few runs. `solve` is told whether a run is the first."""
     runs: list[float] = []
     compiling: list[float] = []
     while len(runs) < _MOST_RUNS and sum(runs) < _ENOUGH_SECONDS:
         # Numba holds this lock both to compile a kernel and to load one from its cache.
-        with (
-            event.install_timer("numba:compiler_lock", compiling.append),
-            event.install_listener("numba:compile", _CompilationNotice()),
-        ):
+        with event.install_timer("numba:compiler_lock", compiling.append):
             start, before = time.perf_counter(), sum(compiling)
             answer = solve(not runs)
             elapsed = time.perf_counter() - start

@@ -19,6 +19,8 @@ from .._kernels.compile import Array
 from . import arrays, collection, formats, roles, streams, table, text
 from .roles import Found, Role
 
+__all__ = ["Found", "Role", "Source", "load", "read_vectors"]
+
 Location = str | os.PathLike[str]
 
 
@@ -102,7 +104,7 @@ def _vectors(parsed: Any, role: Role, choice: str) -> Found:
 def _resolve(contents: roles.Contents, choice: str) -> tuple[str | None, str]:
     """The array or member that a choice names, and what remains to be chosen inside it."""
     name, _, rest = choice.partition(":")
-    if len(contents) == 1 and isinstance(*contents.values(), bytes) and name not in contents:
+    if list(map(type, contents.values())) == [bytes] and name not in contents:
         return None, choice
     return roles.chosen_name(contents, name) if name else None, rest
 

@@ -2,7 +2,6 @@
 
 import csv
 import re
-from collections import Counter
 from typing import NamedTuple
 
 from .text import UNSIGNED, quote

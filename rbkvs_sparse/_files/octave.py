@@ -1,5 +1,6 @@
 """The text that Octave's ``save`` writes by default: a few ``# key: value`` lines to a variable."""
 
+import math
 import re
 from collections.abc import Iterator
 from itertools import islice
@@ -35,7 +36,7 @@ def _variables(block: str, later: Iterator[str], owner: str) -> Iterator[tuple[s
             yield from _variables(part, later, f"{name}.")
     elif kind == "cell":
         size = [keys["rows"], keys["columns"]] if "rows" in keys else body.split()
-        for i, part in enumerate(islice(later, np.prod(list(map(int, size)))), start=1):
+        for i, part in enumerate(islice(later, math.prod(map(int, size))), start=1):
             yield from _variables(part, later, f"{name}{{{i}}}")
     elif _NUMERIC.fullmatch(kind):
         try:

@@ -5,6 +5,7 @@ for a variable that cannot be read.
 """
 
 import re
+from collections.abc import Iterable, Sequence
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
@@ -104,17 +105,17 @@ def chosen_name(contents: Contents, choice: str) -> str:
     )
 
 
-def described(contents: Contents, names: Any) -> list[str]:
+def described(contents: Contents, names: Iterable[str]) -> list[str]:
     shapes = {name: " x ".join(map(str, getattr(contents[name], "shape", ()))) for name in names}
     return [f"{name} ({shape})" if shape else name for name, shape in shapes.items()]
 
 
-def listed(names: list[str]) -> str:
+def listed(names: Sequence[str]) -> str:
     more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
     return ", ".join(names[:_LISTED]) + more
 
 
-def _first_rule(contents: Contents, wanted: str, *rules: list[str]) -> str:
+def _first_rule(contents: Contents, wanted: str, *rules: Sequence[str]) -> str:
     """The name that the first rule to find any finds. It is an error to find none, or several."""
     if not contents:
         raise ValueError("it holds no numeric array")
