@@ -12,11 +12,12 @@ from numba import njit
 from numba.core import event
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
-from scipy.io import mmread, mmwrite
+from scipy.io import mmread, mmwrite, savemat
+from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import lsqr
 
-from rbkvs_sparse import gallery, rbkvs
-from rbkvs_sparse._command_line import main, runs, timing
+from rbkvs_sparse import _command_line, gallery, rbkvs
+from rbkvs_sparse._command_line import main, options, runs, timing
 
 A = sparse.vstack([gallery.poisson(4), gallery.line_graph(16)], format="csr")
 SOLUTION = np.sin(np.arange(16.0))
@@ -38,6 +39,7 @@ def run(capsys):
     def run(command):
         status = main(command.split())
         out, err = capsys.readouterr()
+        err = re.sub(r"Compiling kernels.*\n", "", err)
         return SimpleNamespace(status=status, out=out, err=err, table=table(out))
 
     return run
@@ -54,7 +56,7 @@ def statuses(outcome):
 
 
 def test_no_argument_needs_no_extra_and_no_checkout(request):
-    extras = ["matplotlib", "tqdm", "ssgetpy", "requests", "pylops", "pyamg", "mpi4py"]
+    extras = ["matplotlib", "tqdm", "ssgetpy", "requests", "pylops", "pyamg", "mpi4py", "h5py"]
     script = (
         f"import runpy, sys; sys.modules.update(dict.fromkeys({extras}));"
         f"sys.path.insert(0, {str(request.config.rootpath)!r});"
@@ -63,7 +65,8 @@ def test_no_argument_needs_no_extra_and_no_checkout(request):
     done = subprocess.run(
         [sys.executable, "-W", "error", "-c", script], capture_output=True, text=True, timeout=300
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    assert done.returncode == 0
+    assert re.fullmatch(r"(Compiling kernels.*\n)?", done.stderr)
     rows = table(done.stdout)
     assert list(rows) == ["rbkvs", "lsqr", "lsmr"]
     assert all(row.status == "converged" and float(row.residual) <= 1e-5 for row in rows.values())
@@ -86,6 +89,104 @@ def test_x_is_saved_in_full_and_can_be_read_back(run, name):
     assert_allclose(READERS[name](name), SOLUTION, atol=1e-11)
     again = run(f"A.mtx b.txt --x0 {name} --no-compare")
     assert (list(again.table), again.table["rbkvs"].passes) == (["rbkvs"], "0")
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".mtx", ".txt", ".csv"])
+@pytest.mark.parametrize("factor", [1, 1 - 2j])
+def test_several_solutions_are_read_back_even_if_one_counts(run, suffix, factor):
+    X = np.column_stack([np.arange(16.0), factor * SOLUTION])
+    np.save("B.npy", A @ X)
+    np.save("X.npy", X)
+    for start, end in ("X.npy", f"x{suffix}"), (f"x{suffix}", "back.npy"):
+        assert run(f"A.mtx B.npy --x0 {start} -o {end} --no-compare").status == 0
+    assert_array_equal(np.load("back.npy"), X)
+
+
+def test_it_says_what_it_took_and_what_it_left(run, tmp_path):
+    savemat("model.mat", {"sys": {"K": A, "load": b}, "start": SOLUTION, "tol": 1e-8})
+    out = run("model.mat --no-compare").out
+    assert "A       model.mat (sys.K)\n" in out
+    assert "not used: sys.load (1 x 31), start (1 x 16), tol (1 x 1)\n" in out
+    assert "random vector (to take b from the file, give model.mat:NAME as RHS)" in out
+
+    outcome = run("model.mat model.mat:load --x0 model.mat:start --no-compare")
+    assert re.findall("not used: (.*)", outcome.out) == ["tol (1 x 1)"]
+    assert outcome.table["rbkvs"].passes == "0"
+
+    (tmp_path / "b.csv").write_text("node;kN\n" + "".join(f"{i};1,5\n" for i in range(31)))
+    out = run("A.mtx b.csv --no-compare").out
+    assert re.search(r"b.csv \(column kN, .*decimal commas\)\n +not used: column node", out)
+
+
+def test_the_bar_and_the_table_show_one_measure(run):
+    pytest.importorskip("tqdm")
+    outcome = run("A.mtx noisy.npy --show --no-compare")
+    ours = outcome.table["rbkvs"]
+    assert re.search(rf" {ours.passes} passes .*\|r\|/\|b\| = {ours.residual}\]\n$", outcome.err)
+    assert re.search(r"passes +\|r\|/\|b\| +gradient", outcome.out)
+
+
+def test_omega_without_beta_is_pointed_out(run):
+    outcome = run("A.mtx --omega 1.5 --no-compare")
+    assert (outcome.status, outcome.err) == (0, "warning: --omega has no effect without --beta\n")
+    assert run("A.mtx --omega 1.5 --beta 0 --no-compare").err == ""
+
+
+def test_precompiling_solves_only_if_given_a_matrix(run, monkeypatch):
+    monkeypatch.setattr(_command_line, "precompile", lambda: print("compiled"))
+    alone = run("--precompile")
+    assert (alone.status, alone.out) == (0, "compiled\n")
+    assert re.match("compiled\nA +A.mtx", run("--precompile A.mtx --no-compare").out)
+
+
+@pytest.mark.parametrize(
+    ("flags", "keywords"),
+    [
+        ("--method lsqr --maxiter 3", {"method": "lsqr", "maxiter": 3}),
+        ("--method cholesky", {"method": "cholesky"}),
+        ("--method lsqr --fit-rtol 0.1", {"method": "lsqr", "fit_rtol": 0.1}),
+        ("--method scaled --no-least-norm", {"method": "scaled", "least_norm": False}),
+    ],
+)
+def test_the_choice_of_method_reaches_the_solver(run, flags, keywords):
+    sparse.save_npz("twice.npz", twice := sparse.hstack([A, 3 * A[:, :4]], format="csr"))
+    run(f"twice.npz noisy.npy {flags} -o x.npy --no-compare")
+    assert_array_equal(np.load("x.npy"), rbkvs(twice, NOISY, rng=0, **keywords).x)
+
+
+def test_every_solver_gets_the_weighted_problem(run):
+    np.savetxt("w.txt", weights := np.arange(31.0) ** 2)
+    root = np.sqrt(weights)
+    best, (squares,), *_ = np.linalg.lstsq(root[:, None] * A.toarray(), root * NOISY)
+    outcome = run("A.mtx noisy.npy --weights w.txt --rtol 1e-10 -o x.npy")
+    assert_allclose(np.load("x.npy"), best, atol=1e-6)
+    assert statuses(outcome) == ["least_squares"] * 3
+    for row in outcome.table.values():
+        assert row.residual == f"{np.sqrt(squares) / np.linalg.norm(root * NOISY):.1e}"
+        assert float(row.gradient) < 1e-9
+
+
+UPPER = np.tile([0.25, np.inf], 8)
+
+
+@pytest.mark.parametrize(
+    ("flags", "bounds"),
+    [("--lower -1e-1", (-0.1, np.inf)), ("--lower -inf --upper upper.txt", (-np.inf, UPPER))],
+)
+def test_bounds_leave_scipy_out(run, flags, bounds):
+    np.savetxt("upper.txt", UPPER)
+    outcome = run(f"A.mtx noisy.npy {flags} --rtol 1e-10 -o x.npy")
+    best = lsq_linear(A.toarray(), NOISY, bounds, method="bvls").x
+    assert_allclose(np.load("x.npy"), best, atol=1e-6)
+    assert (outcome.status, list(outcome.table)) == (0, ["rbkvs"])
+    assert float(outcome.table["rbkvs"].gradient) < 1e-7
+    assert "lsqr and lsmr are left out" in outcome.out
+
+
+@pytest.mark.parametrize("word", ["-1", "-1e-3", "-.5", "-inf", "-Inf", "inf", "+2"])
+def test_a_bound_may_be_any_number(word):
+    settings = options.parse(["--lower", word, "A.mtx", f"--upper={word}"])
+    assert (settings.lower, settings.upper, settings.matrix) == (float(word), float(word), "A.mtx")
 
 
 def test_all_three_solvers_are_held_to_one_tolerance(run):
@@ -117,10 +218,10 @@ def test_scipy_is_not_let_off_by_its_looser_test_of_the_residual(run):
 
 
 def test_the_solvers_options_reach_it(run):
-    options = {"beta": 0.2, "omega": 0.9, "sampling": "partition", "maxiter": 3}
-    words = " ".join(f"--{name} {value}" for name, value in options.items())
+    keywords = {"beta": 0.2, "omega": 0.9, "sampling": "partition", "maxiter": 3}
+    words = " ".join(f"--{name} {value}" for name, value in keywords.items())
     outcome = run(f"A.mtx b.txt -s 3 {words} --seed 5 -o x.npy")
-    x = rbkvs(A, b, s=3, rng=5, **options).x
+    x = rbkvs(A, b, s=3, rng=5, **keywords).x
     assert_array_equal(np.load("x.npy"), x)
     assert outcome.status == 1
     assert [(row.status, row.passes, row.ratio) for row in outcome.table.values()] == [
@@ -181,7 +282,7 @@ def test_the_plot_shows_every_solver(run, tmp_path):
     pytest.importorskip("matplotlib")
     assert run("A.mtx --plot residual.svg").status == 0
     picture = (tmp_path / "residual.svg").read_text()
-    assert all(label in picture for label in ("A.mtx", "rbkvs", "lsqr", "lsmr"))
+    assert all(label in picture for label in ("A.mtx", "rbkvs", "lsqr", "lsmr", "tolerance"))
 
 
 @pytest.mark.parametrize(
@@ -190,7 +291,12 @@ def test_the_plot_shows_every_solver(run, tmp_path):
         ("missing.mtx", "missing.mtx: No such file"),
         ("A.mtx missing.txt", "missing.txt: No such file"),
         ("..", r"\.\.: "),
-        ("b.txt A.mtx", "b.txt: not a matrix file"),
+        ("noisy.npy A.mtx", "noisy.npy: a matrix needs rows and columns"),
+        ("A.mtx b.txt:c", "b.txt: 'c' does not name"),
+        ("A.mtx --weights noisy.npy", "weights must"),
+        ("A.mtx --lower b.txt", "b.txt: expected 16 numbers"),
+        ("A.mtx --lower 2 --upper 1", "bounds"),
+        ("A.mtx --weights b.txt:1 -o b.txt", "would be overwritten"),
         ("A.mtx --x0 b.txt", "b.txt: expected 16 numbers, but found 31"),
         ("A.mtx --beta 1", "beta must"),
         ("A.mtx --rtol -1", "rtol must"),

@@ -1,7 +1,13 @@
 """Reading files: the right numbers, or an error that names the file and the cause."""
 
+import bz2
 import gzip
 import io
+import lzma
+import pickle
+import re
+import sys
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -9,9 +15,10 @@ import pytest
 from mirror import archive, market
 from numpy.testing import assert_array_equal
 from scipy import sparse
-from scipy.io import mmread, savemat
+from scipy.io import hb_write, mmread, savemat
 
 from rbkvs_sparse import datasets
+from rbkvs_sparse._files import plain_lines, streams
 
 A = np.array([[1.5, 0, 0], [0, -2.25, 0], [0, 0, 1234.5], [0.001, 0, 7]])
 b = np.array([1.5, -2.25, 1234.5, 0.125])
@@ -20,17 +27,33 @@ MATRIX = BANNER + "% café\n4 3 5\n1 1 1.5\n2 2 -2.25\n3 3 1234.5\n4 1 0.001\n4 
 COLUMN = "1.5\n-2.25\n1234.5\n0.125\n"
 
 
-def saved(save, *arguments, **keywords):
-    stream = io.BytesIO()
+def saved(save, *arguments, stream=io.BytesIO, **keywords):
+    stream = stream()
     save(stream, *arguments, **keywords)
     return stream.getvalue()
 
 
-def zipped(name, content):
+def zipped(members):
     stream = io.BytesIO()
-    with zipfile.ZipFile(stream, "w") as file:
-        file.writestr(name, content)
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as file:
+        for name, content in members.items():
+            file.writestr(name, content)
     return stream.getvalue()
+
+
+def octave(name, kind, body, **keys):
+    lines = [f"# {key}: {value}" for key, value in {"name": name, "type": kind, **keys}.items()]
+    return "\n".join([*lines, body, "", ""])
+
+
+def lines(pattern, values=A):
+    """A line for each row: {0}, {1}, ... are its values, and {i} and {n} count from 0 and 1."""
+    rows = np.reshape(values, (len(values), -1)).tolist()
+    return "".join(pattern.format(*row, i=i, n=i + 1) + "\n" for i, row in enumerate(rows))
+
+
+def german(text):
+    return text.replace(",", ";").replace(".", ",")
 
 
 def typed(kind, body):
@@ -44,8 +67,10 @@ def cases(names, table):
 @pytest.fixture
 def load(tmp_path):
     def write(name, content):
+        """The content may come with a choice, as a pair."""
+        content, *choice = content if isinstance(content, tuple) else (content,)
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
+        return ":".join([str(tmp_path / name), *choice])
 
     return lambda matrix, rhs=None: datasets.load(
         write("matrix", matrix), None if rhs is None else write("rhs", rhs)
@@ -69,6 +94,10 @@ SPELLINGS = {
     "capitals": str.upper,
     "a comment at the end": lambda text: text + "% end\n",
     "gzip": lambda text: gzip.compress(text.encode()),
+    "bzip2": lambda text: bz2.compress(text.encode()),
+    "xz": lambda text: lzma.compress(text.encode("utf-16")),
+    "zip": lambda text: zipped({"data/it.txt": text, "__MACOSX/data/._it.txt": "", "README": ""}),
+    "a bare exponent": lambda text: text.replace("1234.5", "0.12345+004"),
 }
 
 
@@ -102,6 +131,146 @@ def test_every_kind_of_matrix_market(load, kind, body, expected):
     assert rhs is None
 
 
+def test_a_fault_far_into_a_file_is_found_with_its_line(load, monkeypatch, rng):
+    monkeypatch.setattr(streams, "PIECE", 500)
+    large = sparse.random_array((90, 70), density=0.2, rng=rng, data_sampler=rng.standard_cauchy)
+    text = market(large).decode().splitlines()
+    text[300:300] = ["% A comment, and an empty line.", ""]
+    assert (load("\n".join(text))[0] != large).nnz == 0
+    text[1000] += ",5"
+    with pytest.raises(ValueError, match="line 1001: "):
+        load("\n".join(text))
+
+
+def test_matrix_market_text_is_not_held_whole(load, tmp_path, monkeypatch):
+    monkeypatch.setattr(streams, "PIECE", 2**14)
+    (path := tmp_path / "wide").write_text(BANNER + "9 9 40000\n" + f"1 1 {1:200}\n" * 40000)
+    tracemalloc.start()
+    try:
+        assert datasets.load(path)[0].sum() == 40000
+        assert tracemalloc.get_traced_memory()[1] < path.stat().st_size / 4
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(("indices", "values"), [(2, 1), (2, 2), (2, 0), (0, 1)])
+def test_the_quick_check_agrees_with_a_regular_expression(indices, values, rng):
+    real = r"-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
+    entry = "[ \t]+".join([r"\d+"] * indices + [real] * values)
+    pattern, verdicts = re.compile(rf"([ \t]*{entry}[ \t]*\r?\n)+"), set()
+    spellings = ["1", "-.5", "12.", "3.25e-10", "-7E+2", "0.12345678901234567"]
+    for _ in range(600):
+        words = ([*["37"] * indices, *rng.choice(spellings, values)] for _ in range(9))
+        text = list("".join(" ".join(line) + "\n" for line in words))
+        at = rng.integers(len(text))
+        text[at : at + rng.integers(2)] = rng.choice([*"05.-+eE \t\r\n,D", ""], rng.integers(1, 3))
+        text = "".join(text)
+        verdicts.add(expected := text.count("\n") if pattern.fullmatch(text) else None)
+        assert plain_lines.count(text.encode(), indices, values) == expected, text
+    assert {None, 9} <= verdicts
+
+
+def test_diagonals_may_lie_outside_the_shape(load):
+    banded = sparse.dia_array((np.arange(12.0).reshape(3, 4), [1, 5, -7]), shape=(4, 4))
+    assert_array_equal(load(saved(sparse.save_npz, banded))[0].toarray(), np.diag([1, 2, 3], 1))
+
+
+TRIPLETS = "1 1 1.5\n4 1 0.001\n2 2 -2.25\n3 3 1234.5\n4 3 7\n"
+OCTAVE_A = octave("A", "sparse matrix", TRIPLETS, nnz=5, rows=4, columns=3)
+OCTAVE_B = octave("b", "matrix", COLUMN, rows=4, columns=1)
+DENSE = lines("{0},{1},{2}")
+MATRICES = {
+    "writematrix": lines("{0:g},{1:g},{2:g}"),
+    "save -ascii": lines("  {0:.7e}  {1:.7e}  {2:.7e}"),
+    "a size line": "4 3\n" + lines("{0} {1} {2}"),
+    "a title": "Stiffness,,\n\nu,v,w\nkN,kN,kN\n" + DENSE,
+    "pandas": ",0,1,2\n" + lines("{i},{0},{1},{2}"),
+    "pandas without an index": "0,1,2\n" + DENSE,
+    "identifiers": "id,u,v,w\n" + lines("{n}07,{0},{1},{2}"),
+    "write.csv2": german('"","V1","V2","V3"\n' + lines('"{n}",{0},{1},{2}')),
+    "write.table": "V1 V2 V3\n" + lines("{n} {0} {1} {2}"),
+    "named triplets": "i j x\n" + TRIPLETS,
+    "chosen triplets": (TRIPLETS, "triplets"),
+    "triplets from 0": ("0,0,1.5\n3,0,.001\n1,1,-2.25\n2,2,1234.5\n3,2,7", "triplets"),
+    "triplets under their size": ("4 3 5\n" + TRIPLETS, "triplets"),
+    "chosen columns": (lines("{n},{0},{1},{2}"), "2-4"),
+    "a chosen header": ("2022,2023,2024\n" + DENSE, "header"),
+    "SciPy's Harwell-Boeing": saved(hb_write, sparse.csc_array(A), stream=io.StringIO),
+    "MATLAB 4": saved(savemat, {"K": sparse.csc_array(A), "tol": 1e-8}, format="4"),
+    "a cell": saved(savemat, {"C": np.array([A, "text", 1.0], object)}),
+    "a chosen variable": (saved(savemat, {"s": {"K": A, "M": 2 * A}}), "K"),
+    "a mass matrix B": saved(savemat, {"A": A, "B": sparse.eye_array(4)}),
+    "a solution": saved(np.savez, A=A, x=b),
+    "Octave": "# Created by Octave 9.2.0\n" + OCTAVE_A,
+    "the collection's other members": archive(
+        {"p_b/p_b.mtx": market(A), "p_b/p_b_B.mtx": market(A), "p_b/p_b.txt": b"Notes"}
+    ),
+    "a chosen member": (zipped({"K.txt": TRIPLETS, "M.txt": ""}), "K.txt:triplets"),
+}
+
+
+@cases("content", MATRICES)
+def test_a_matrix_as_people_save_one(load, content):
+    matrix, rhs = load(content)
+    assert_array_equal(matrix.toarray(), A, strict=True)
+    assert rhs is None
+
+
+@pytest.mark.parametrize(
+    ("kind", "keys", "body", "expected"),
+    [
+        ("complex matrix", {"rows": 1, "columns": 2}, " (1,-2) (3,0)", [[1 - 2j, 3]]),
+        ("sparse complex matrix", {"nnz": 1, "rows": 1, "columns": 2}, "1 2 (0,1)", [[0, 1j]]),
+        ("diagonal matrix", {"rows": 2, "columns": 2}, "3\n4", [[3, 0], [0, 4]]),
+        ("int32 matrix", {"ndims": 2}, " 2 2\n 1\n 2\n 3\n 4", [[1, 3], [2, 4]]),
+        ("double_range", {}, "# base, limit, increment\n1 2 0.5", [[1, 1.5, 2]]),
+    ],
+)
+def test_octaves_types(load, kind, keys, body, expected):
+    assert_array_equal(load(octave("A", kind, body, **keys))[0].toarray(), expected)
+
+
+def harwell(kind, shape, formats, *sections):
+    cards = "".join(f"{len(section.splitlines()):14}" for section in sections)
+    size = "".join(f"{count:14}" for count in shape)
+    rhs = "FGN                        1             0\n" * (len(sections) == 4)
+    return f"Title\n{99:14}{cards}\n{kind:14}{size}\n{formats}\n{rhs}" + "".join(sections)
+
+
+@pytest.mark.parametrize(
+    ("kind", "values", "expected"),
+    [
+        ("rsa", "1.0-2.\n", [[0, 1, -2], [1, 0, 0], [-2, 0, 0]]),
+        ("RZA", "1.0-2.\n", [[0, -1, 2], [1, 0, 0], [-2, 0, 0]]),
+        ("CHA", "1.02.03.04.0\n", [[0, 1 - 2j, 3 - 4j], [1 + 2j, 0, 0], [3 + 4j, 0, 0]]),
+        ("PUA", "", [[0, 0, 0], [1, 0, 0], [1, 0, 0]]),
+    ],
+)
+def test_harwell_boeings_types(load, kind, values, expected):
+    content = harwell(kind, (3, 3, 2), "(4I1) (2I1) (4F3.1)", "1333\n", "23\n", values)
+    assert_array_equal(load(content)[0].toarray(), expected)
+
+
+def test_matlab_7_3(load, monkeypatch):
+    h5py = pytest.importorskip("h5py")
+    stream, stored = io.BytesIO(), sparse.csc_array(A * 1j)
+    with h5py.File(stream, "w", userblock_size=512) as file:
+        file["sys/K/data"] = stored.data.view([("real", "f8"), ("imag", "f8")])
+        file["sys/K/ir"], file["sys/K/jc"] = stored.indices.astype("u8"), stored.indptr.astype("u8")
+        file["sys/K"].attrs["MATLAB_sparse"] = np.uint64(4)
+        file["sys/b"], file["note"] = np.array([b, 2 * b]), np.ones((4, 3), "u2")
+        kinds = {"sys": "struct", "sys/K": "double", "sys/b": "double", "note": "char"}
+        for name, kind in kinds.items():
+            file[name].attrs["MATLAB_class"] = np.bytes_(kind)
+    content = b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + stream.getvalue()[128:]
+    matrix, rhs = load(content)
+    assert_array_equal(matrix.toarray(), A * 1j)
+    assert_array_equal(rhs, np.column_stack([b, 2 * b]))
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    with pytest.raises(ModuleNotFoundError, match="'hdf5' extra"):
+        load(content)
+
+
 @pytest.mark.parametrize("format", ["csr", "csc", "coo", "bsr", "dia"])
 def test_scipys_npz(load, format):
     matrix, _ = load(saved(sparse.save_npz, sparse.coo_array(A).asformat(format)))
@@ -126,6 +295,31 @@ SYSTEMS = {
         {"p/p_x.mtx": market(A.T), "p/p_b.mtx": market(b[:, None]), "p/p.mtx": MATRIX.encode()}
     ),
     "flat archive": archive({"p.mtx": market(A), "p_b.mtx": market(sparse.coo_array(b[:, None]))}),
+    "plain archive": archive(
+        {"./A.mtx": market(A), "./b.mtx": market(b[:, None]), "./._b.mtx": b""}
+    ),
+    "zip of tables": zipped({"run/K.csv": DENSE, "run/rhs.csv": COLUMN, "run/x.csv": "unread"}),
+    "capital B": saved(np.savez, A=A, B=b),
+    "regression": saved(np.savez, X=A, y=b),
+    "sparse npz": saved(
+        np.savez, b=b, **np.load(io.BytesIO(saved(sparse.save_npz, sparse.csr_array(A))))
+    ),
+    "struct": saved(savemat, {"tol": 1e-8, "sys": {"K": sparse.csc_array(A), "f": b}}),
+    "b outside the struct": saved(savemat, {"Problem": {"A": A, "aux": {"b": 2 * b}}, "b": b}),
+    "Octave struct": octave("s", "scalar struct", " 1 1\n# length: 3", ndims=2)
+    + octave("note", "string", "K u = f", elements=1, length=7)
+    + OCTAVE_A
+    + OCTAVE_B
+    + octave("tol", "scalar", "1e-08"),
+    "Harwell-Boeing": harwell(
+        "RRA",
+        (4, 3, 5, 0),
+        "(4I1)           (5I1)           (1P,3D11.4)         (4F7.3)",
+        "1346\n",
+        "14234\n",
+        " 1.5000D+00 1.0000D-03-2.2500D+00\n 1.2345D 03 7.0000D+00\n",
+        "  1.500 -2.2501234.50  0.125\n  9.000  9.000  9.000\n",
+    ),
 }
 
 
@@ -147,7 +341,7 @@ def test_an_archive_is_never_unpacked_onto_the_disk(tmp_path, monkeypatch):
 
 
 def rows(pattern):
-    return "".join(pattern.format(i=i, value=value) + "\n" for i, value in enumerate(b))
+    return lines(pattern.replace("{value", "{0"), b)
 
 
 RIGHT_HAND_SIDES = {
@@ -164,6 +358,27 @@ RIGHT_HAND_SIDES = {
     "labels": "node\tb\n" + rows("n{i}\t{value}"),
     "pandas": ",0\n" + rows("{i},{value}"),
     "R": '"","x"\n' + rows('"{i}",{value}'),
+    "write.table": '"x"\n' + rows('"{n}" {value}'),
+    "pandas without an index": "0\n" + COLUMN,
+    "dates": "day,load\n" + rows("2024-01-0{n},{value}"),
+    "numbered nodes": german("Knoten,Last\n" + rows("{n},{value}")),
+    "identifiers last": "load,node_id\n" + rows("{value},{n}07"),
+    "a column called b": "t,b\n" + rows("0.{n},{value}"),
+    "commas under a heading": "Last\n" + german(COLUMN),
+    "chosen commas": (german(COLUMN), "decimal-comma"),
+    "a sheet from B2": ",,\n,id,load\n" + rows(",{n},{value}"),
+    "a row": "1.5,-2.25,1234.5,0.125",
+    "a list": "[1.5, -2.25, 1234.5, 0.125]",
+    "a length first": "4\n" + COLUMN,
+    "wrapped lines": " 1.5 -2.25 1234.5\n 0.125",
+    "PETSc": "Vec Object: 2 MPI processes\n  type: mpi\nProcess [0]\n1.5\nProcess [1]" + COLUMN[3:],
+    "a market vector": "%%MatrixMarket vector array real general\n4\n" + COLUMN,
+    "a sparse vector": "%%MatrixMarket vector coordinate real general\n4 4\n" + rows("{n} {value}"),
+    "a chosen number": (rows("{i},{value}"), "2"),
+    "a chosen name": ("unit,wind,snow\n" + rows("1 kN,7,{value}"), "snow"),
+    "a chosen variable": (saved(np.savez, A=A, u=b, v=-b), "u"),
+    "beside a scalar": saved(np.savez, load=b, tol=1e-8),
+    "Octave": OCTAVE_A + OCTAVE_B,
 }
 
 
@@ -172,7 +387,24 @@ def test_a_right_hand_side_as_people_save_one(load, content):
     assert_array_equal(load(MATRIX, content)[1], b, strict=True)
 
 
-@pytest.mark.parametrize("content", [saved(np.savetxt, [1 - 2j, 3j, 4, -5]), "1 - 2i\n3i\n4\n-5"])
+@pytest.mark.parametrize(
+    "content",
+    [",u,v\n" + lines("{i},{0},{1}", A), lines("{0} {1}", A), (lines("{0},{1},{2}", A), "1,2")],
+)
+def test_several_right_hand_sides(load, content):
+    assert_array_equal(load(MATRIX, content)[1], A[:, :2])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        saved(np.savetxt, [1 - 2j, 3j, 4, -5]),
+        "1 - 2i\n3i\n4\n-5",
+        "1.0 - 2.0im\t0.0 + 3.0im\t4.0 + 0.0im\t-5.0 + 0.0im",
+        " (1.0,-2.0)\n (0.0, 3.0E+00)\n (4.,0.)\n (-5.0,0.0)",
+        "re,im\n1,-2\n0,3\n4,0\n-5,0",
+    ],
+)
 def test_a_complex_column(load, content):
     assert_array_equal(load(MATRIX, content)[1], [1 - 2j, 3j, 4, -5])
 
@@ -184,7 +416,32 @@ def csr_file(**changes):
 
 BAD_MATRICES = {
     "empty": ("", "empty"),
-    "web page": ("<html>Not found</html>", "not a matrix file"),
+    "web page": ("<html>Not found</html>", "a web page"),
+    "prose": ("Dear colleague", "in no known format"),
+    "PETSc": (np.array([1211216, 4, 3, 5], ">i4").tobytes(), "PETSc's binary format"),
+    "R": (gzip.compress(b"X\n\0\0\0\3"), "R's .RData"),
+    "HDF5": (b"\x89HDF\r\n\x1a\n", "HDF5"),
+    "Python pickle": (pickle.dumps(A), "Python pickle"),
+    "Fortran": (b"\x20\0\0\0" + b.tobytes() + b"\x20\0\0\0", "Fortran's unformatted"),
+    "triplets or dense": (TRIPLETS, "':triplets' for entries, or ':all'"),
+    "row numbers or values": (lines("{i},{0},{1},{2}"), "':2,3,4' for labels, or ':all'"),
+    "header or values": ("0,1\n1,0", "':header' for names, or ':all'"),
+    "first cell empty": (DENSE.replace("1.5", ""), "line 1: .* not like the rows below"),
+    "first cell empty, under a header": ("u,v,w\n" + DENSE.replace("1.5", ""), "line 2: .*nothing"),
+    "units in the first row": ("1 m,2 m\n3.5,4\n5,6", "line 1"),
+    "a short row": (DENSE.replace(",1234.5", ""), "line 3: .*nothing"),
+    "no such column": (("u,v,w\n" + DENSE, "z"), "'z' does not name one of its columns u, v, w"),
+    "no such variable": ((SYSTEMS["npz"], "K"), r"'K' is not among A \(4 x 3\), b"),
+    "nothing to choose": ((MATRIX, "K"), "chooses nothing"),
+    "two right-hand sides": (saved(np.savez, A=A, f=b, y=b), "b could be any of f .*, y"),
+    "a scalar beside an object": (
+        octave("K", "permutation matrix", "1") + octave("tol", "scalar", "1"),
+        "the matrix is not among K, tol",
+    ),
+    "savez of a sparse matrix": (saved(np.savez, A=sparse.csr_array(A)), "save_npz"),
+    "cut-off Octave": (OCTAVE_A.replace("4 3 7", ""), "A is damaged"),
+    "cut-off Harwell-Boeing": (SYSTEMS["Harwell-Boeing"][:-70], "expected 5 numbers"),
+    "huge count": (BANNER + f"4 3 {10**17}\n1 1 1", "entries, but 1 follow"),
     "binary": (bytes(range(256)), "no known binary format"),
     "banner": (MATRIX.replace("general", "generic"), "line 1: .*generic"),
     "no size": (BANNER, "ends before"),
@@ -205,20 +462,22 @@ BAD_MATRICES = {
     "skew diagonal": (typed("coordinate real skew-symmetric", "1 1 1\n1 1 1"), "not zero"),
     "complex diagonal": (typed("coordinate complex hermitian", "1 1 1\n1 1 1 1"), "not real"),
     "cut-off gzip": (gzip.compress(MATRIX.encode())[:-9], "damaged"),
-    "two in an archive": (archive({"p.mtx": market(A), "q.mtx": market(A)}), "one matrix"),
-    "bad member": (archive({"p/p.mtx": b"text"}), "in 'p.mtx', line 1"),
+    "two in an archive": (
+        archive({"p.mtx": market(A), "q.mtx": market(A)}),
+        "any of p.mtx, q.mtx.*':NAME'",
+    ),
+    "bad member": (archive({"p/p.mtx": BANNER.encode() + b"x"}), "in 'p/p.mtx', line 2"),
     "vector": (saved(np.save, b), "needs rows and columns"),
     "strings": (saved(np.save, [["a"]]), "expected numbers"),
     "pickle": (saved(np.save, np.array([[None]])), "pickled"),
     "cut-off npy": (saved(np.save, A)[:-8], "promises shape"),
-    "unnamed arrays": (saved(np.savez, A, A), "named 'A', but found 'arr_0', 'arr_1'"),
+    "unnamed arrays": (saved(np.savez, A, A), "any of arr_0 .*, arr_1"),
     "wrong own b": (saved(np.savez, A=A, b=b[:3]), r"b has shape \(3,\)"),
-    "spreadsheet": (zipped("xl/workbook.xml", "<xml/>"), "as CSV"),
+    "spreadsheet": (zipped({"xl/workbook.xml": "<xml/>"}), "as CSV"),
     "npz index": (csr_file(indices=[0, 2]), "indices must be < 2"),
     "npz pointer": (csr_file(indptr=[0, 2, 0]), "pointers decrease"),
     "npz fraction": (csr_file(indices=[0, 0.5]), "must be integers"),
     "cut-off mat": (SYSTEMS["mat"][:200], "damaged MATLAB"),
-    "HDF5 mat": (b"MATLAB 7.3".ljust(124) + b"\x00\x02IM", "-v7"),
 }
 
 
@@ -230,23 +489,30 @@ def test_a_bad_matrix_is_refused_with_its_cause(load, content, cause):
 
 BAD_RIGHT_HAND_SIDES = {
     "short": ("1\n2\n3", "expected 4 numbers, but found 3"),
-    "numeric heading": ("0\n" + COLUMN, "found 5. Remove a numeric heading"),
-    "heading only": ("value", "no line holds just one number"),
-    "decimal commas": (COLUMN.replace(".", ","), "'0,125'.*decimal point"),
-    "commas under a heading": ("b\n" + COLUMN.replace(".", ","), "decimal point"),
-    "commas after a unit": ("b\n" + "EUR 1,50\n" * 4, "decimal point"),
-    "commas in a table": ("a;b\n" + "x;1,5\n" * 4, "decimal point"),
+    "one too many": ("0\n1\n5\n2\n3", "found 5 rows.*':header'"),
+    "heading only": ("value", "no cell is a number"),
+    "commas or columns": (german(COLUMN), "'0,125'.*':all'.*':decimal-comma'"),
+    "commas after a unit": ("b\n" + "EUR 1,50\n" * 4, "'EUR'"),
+    "commas or thousands": ("id;load\n" + rows("{n};{n},250"), "':decimal-comma'"),
+    "thousands in every row": (rows("{n},234.5"), "may separate two columns"),
+    "units": ("id,load\n" + rows("{n},{value} kN"), "line 2: .*'1.5 kN'"),
+    "units after a blank": (rows("{value} kN"), "line 1: .*'kN'"),
+    "a currency": ("key,load\n" + rows("{n}7,USD {n}"), "key may hold labels"),
+    "an empty column": ("t,load\n" + rows("0.{n},"), "column load, but found nothing"),
+    "labels alone": ("node\n" + rows("{n}"), "labels but no values"),
     "thousands": (COLUMN.replace("1234", "1,234"), "line 3: .*'1,234.5'"),
-    "two numeric columns": ("t,b\n" + rows("{i},{value}"), "just one number"),
+    "an index or values": (rows("{i},{value}"), "':2' for labels, or ':all'"),
+    "an axis or values": ("s,load\n" + rows("0.{n},{value}"), "':load' for labels"),
     "columns swapped": ("a,b\n1,x\n2,x\nx,3\n4,x", "line 4"),
-    "first value missing": ("b\nn/a\n2\n3\n4", "found 3 below the heading .line 2, 'n/a'"),
+    "first value missing": ("b\nn/a\n2\n3\n4", "found 3 rows of 1 below line 2, 'n/a'"),
     "value missing": (",b\n0,1\n1,\n2,3\n3,4", "line 3"),
     "spreadsheet error": (COLUMN.replace("-2.25", "#DIV/0!"), "line 2: .*#DIV/0!"),
     "NaN": (COLUMN.replace("-2.25", "NaN"), "line 2"),
     "accountant": (COLUMN.replace("-2.25", "(2.25)"), "line 2"),
     "infinite npy": (saved(np.save, b * np.inf), "infinity"),
     "short npy": (saved(np.save, b[:3]), r"shape \(3,\), but the matrix needs length 4"),
-    "a matrix alone": (saved(np.savez, A=A), "no b"),
+    "a matrix alone": (saved(np.savez, A=A), "b is not among A"),
+    "a matrix and a solution": (saved(np.savez, A=A, x=b), "b is not among A .*, x"),
     "huge": (BANNER + f"4 {10**12} 0", "memory limit"),
 }
 
@@ -259,8 +525,13 @@ def test_a_bad_right_hand_side_is_refused_with_its_cause(load, content, cause):
 
 @pytest.mark.parametrize(
     "content",
-    [gzip.compress(bytes(2**21)), saved(np.savez_compressed, np.zeros((512, 512)))],
-    ids=["gzip", "npz"],
+    [
+        *(module.compress(bytes(2**21)) for module in (gzip, bz2, lzma)),
+        gzip.compress((MATRIX + "\n" * 2**21).encode()),
+        zipped({"A.txt": bytes(2**21)}),
+        saved(np.savez_compressed, np.zeros((512, 512))),
+    ],
+    ids=["gzip", "bzip2", "xz", "market", "zip", "npz"],
 )
 def test_unpacking_keeps_to_the_memory_limit(load, monkeypatch, content):
     monkeypatch.setenv("RBKVS_MEMORY_LIMIT", "1e6")
@@ -275,8 +546,10 @@ def test_unpacking_keeps_to_the_memory_limit(load, monkeypatch, content):
         SYSTEMS["npz"],
         SYSTEMS["archive"],
         saved(sparse.save_npz, sparse.csr_array(A)),
+        OCTAVE_A.encode(),
+        SYSTEMS["Harwell-Boeing"].encode(),
     ],
-    ids=["market", "npz", "archive", "sparse npz"],
+    ids=["market", "npz", "archive", "sparse npz", "Octave", "Harwell-Boeing"],
 )
 def test_random_damage_gives_a_sound_matrix_or_a_value_error(load, content, rng):
     refused = 0

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 from .text import UNSIGNED, quote
 
-# A spreadsheet's #DIV/0! or #N/A is a missing value, not a comment.
-_COMMENT = re.compile(r"^\s*%.*|^sep=.$|(?:^|(?<=\s))#(?![A-Z/0]+[!?]|N/A|#+$).*")
+# Comments, Excel's note of the separator, and PETSc's of the process. A spreadsheet's #DIV/0!,
+# #N/A or ### is a missing value, not a comment.
+_COMMENT = re.compile(r"^\s*%.*|^sep=.$|^Process \[\d+\]$|(?:^|(?<=\s))#(?![A-Z/0]+[!?]|N/A|#+$).*")
+_COMMENT_MARK = re.compile("[#%=[]")
 _QUOTED = re.compile(r'"[^"]*"')
 # A cell that is a number, or quoted, as opposed to the words of a title.
 _NUMBER_CELL = re.compile(r"(?:^|[\s,;|])[-+(_]?\.?\d[-+.,\w)]*\s*(?:$|[,;|\t])")
@@ -15,9 +17,9 @@ _NUMBER_CELL = re.compile(r"(?:^|[\s,;|])[-+(_]?\.?\d[-+.,\w)]*\s*(?:$|[,;|\t])"
 _BRACKETS = re.compile(r"\A((?:%.*\n)*)\s*(?:\w+ *= *)?\[([^][]*)\];?\s*\Z")
 # Complex numbers that a separator would cut: Julia's 1 + 2im, and Fortran's (1.0,2.0).
 _SPACED = re.compile(rf"(?<=[\d.]) ?([-+]) (?={UNSIGNED}(?:im|[ij])\b)")
-_PAIR = re.compile(r"\( *([-+]?\d*\.[-+\w]+) *, *\+?(-?\d*\.[-+\w]+) *\)")
+_PAIR = re.compile(r"\( *([-+]?\d*\.[-+\w]*) *, *\+?(-?\d*\.[-+\w]*) *\)")
 
-_DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?(?:[-+][-+\d,eE]+[ij])?")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(?:[eE][-+]?\d+)?(?:[-+][-+\d,eE]+[ij])?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:,\d{3})+(?:\.\d+)?|(?:\.\d{3})+,\d+)")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 # Rows from the end that show the layout. More would outvote a longer footer.
@@ -51,14 +53,16 @@ def cut(text: str, length: int | None, decimal_comma: bool, chosen: bool) -> Gri
         text = _SPACED.sub(r"\1", text)
     text = _PAIR.sub(lambda pair: f"{pair[1]}+{pair[2]}j".replace("+-", "-"), text)
     lines = {
-        number: _COMMENT.sub("", line) if "#" in line or "%" in line or "=" in line else line
+        number: _COMMENT.sub("", line) if _COMMENT_MARK.search(line) else line
         for number, line in enumerate(text.split("\n"), start=1)
     }
     lines = {number: line for number, line in lines.items() if line.strip(' \t,;|"')}
     separator = _separator(list(lines.values()), length, decimal_comma, chosen)
     rows = [Row(number, line, _cells(line, separator)) for number, line in lines.items()]
-    decimal_comma = decimal_comma or ("," in text and _has_decimal_commas(rows))
-    return Grid([row for row in rows if row.cells], separator, decimal_comma)
+    rows = [row for row in rows if row.cells]
+    while rows and not any(row.cells[0] for row in rows):  # A sheet may start at any column.
+        rows = [row._replace(cells=row.cells[1:]) for row in rows]
+    return Grid(rows, separator, decimal_comma or ("," in text and _has_decimal_commas(rows)))
 
 
 def _separator(lines: list[str], length: int | None, decimal_comma: bool, chosen: bool) -> str:
@@ -80,11 +84,13 @@ def _separator(lines: list[str], length: int | None, decimal_comma: bool, chosen
     above = lines[start - 1] if start else ""
     if re.search(r",\S", above):
         return ","
-    ragged = len({line.count(",") for line in numeric}) > 1
-    spaced = re.search(r"\d +[-+\d]", sample[-1])
-    if decimal_comma or ragged or spaced or (above and "," not in above):
+    if decimal_comma or re.search(r"\d +[-+\d]", sample[-1]):
         return " "
-    if chosen or len(numeric) == 1 != (length or 1):
+    if length is None:  # A matrix has more than one column.
+        return ","
+    if len({line.count(",") for line in numeric}) > 1 or (above and "," not in above):
+        return " "
+    if chosen or len(numeric) == 1 != length:
         return ","
     raise ValueError(
         f"the comma in {quote(sample[-1])} may separate two columns, or be part of a number. To "

@@ -7,14 +7,13 @@ from typing import Any
 from . import archives, arrays, harwell, market, matlab, octave, streams, text
 
 _AS_MARKET = "Save it in Matrix Market format or as CSV"
+_FROM_PETSC = (
+    "Load a binary file with PetscBinaryIO.py, and use scipy.sparse.save_npz or numpy.save"
+)
 # Formats that are recognised but not read: the signature, the name, and the way out.
 _FOREIGN = [
-    (
-        rb"(?:\0{4})?\0\x12\x7b[\x4e\x50]",
-        "PETSc's binary format",
-        "Read it with PETSc's PetscBinaryIO.py, and use scipy.sparse.save_npz or numpy.save",
-    ),
-    (rb"%? ?Mat Object:", "PETSc's view of a matrix", "Use the viewer format ascii_matrixmarket"),
+    (rb"(?:\0{4})?\0\x12\x7b[\x4e\x50]", "PETSc's binary format", _FROM_PETSC),
+    (rb"%? ?Mat Object:", "PETSc's view of a matrix", _FROM_PETSC),
     (
         rb"RD[ABX][23]\n|X\n\0\0\0[\x02\x03]",
         "R's .RData or .rds format",

@@ -49,7 +49,7 @@ def _variables(block: str, later: Iterator[str], owner: str) -> Iterator[tuple[s
         first, last, step = map(float, body.split()[:3])
         count = int((last - first) / step * (1 + 4 * np.finfo(float).eps)) + 1
         arrays.require_room(8 * count, f"the range {name}")
-        yield name, first + step * np.arange(count)
+        yield name, first + step * np.arange(count)[None]
     elif "string" not in kind and kind != "null_matrix":
         yield name, None
 

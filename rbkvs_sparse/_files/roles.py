@@ -22,7 +22,8 @@ _ALIASES = {
     "lower": ("lower", "lb", "lo"),
     "upper": ("upper", "ub", "hi"),
 }
-_RHS_SUFFIX = re.compile(r"(?i)[-_](?:b|rhs1?)$")
+# In the collection, NAME_B is not a right-hand side, so here the case matters.
+_RHS_SUFFIXES = ("_b", "_rhs", "_rhs1")
 _LISTED = 8
 
 
@@ -57,7 +58,7 @@ def matrix_name(contents: Contents) -> str:
         [name for name in ("Problem.A", "A") if name in contents][:1],
         [name for name in contents if _leaf(contents, name) == "A"],
         # The collection's archives hold NAME/NAME.mtx.
-        [name for name in matrices if _leaf(contents, name) == PurePosixPath(name).parent.name],
+        [name for name in contents if name.endswith(f"/{PurePosixPath(name).parent.name}.mtx")],
         [name for name in matrices if name.endswith(".mtx")],
         matrices,
     )
@@ -70,7 +71,7 @@ def rhs_name(contents: Contents, matrix: str, length: int) -> str | None:
     beside = [name for name in others if _parts(contents, name)[0] == scope]
     near = beside + [name for name in others if not _parts(contents, name)[0] and scope]
     rules = [
-        [name for name in beside if _RHS_SUFFIX.sub("", _leaf(contents, name)) == stem],
+        *([name for name in beside if _leaf(contents, name) == stem + s] for s in _RHS_SUFFIXES),
         [name for name in near if _leaf(contents, name) == "b"][:1],
         [
             name
@@ -91,6 +92,7 @@ def vector_name(contents: Contents, role: Role) -> str:
         [name for name in (f"Problem.{role.name}", role.name) if name in contents][:1],
         [name for name in contents if _leaf(contents, name) == role.name],
         [name for name in arrays if _is_called(contents, name, role.name)],
+        [name for name in arrays if _leaf(contents, name).endswith(f"_{role.name}")],
         unnamed,
     )
 
@@ -141,8 +143,7 @@ def _leaf(contents: Contents, name: str) -> str:
 
 
 def _is_called(contents: Contents, name: str, role: str) -> bool:
-    leaf = _leaf(contents, name)
-    return leaf.lower() in _ALIASES[role] or (role == "b" and bool(_RHS_SUFFIX.search(leaf)))
+    return _leaf(contents, name).lower() in _ALIASES[role]
 
 
 def _is_scalar(value: Any) -> bool:
@@ -153,7 +154,7 @@ def _may_be_matrix(contents: Contents, name: str) -> bool:
     value = contents[name]
     if isinstance(value, bytes):
         leaf = _leaf(contents, name)
-        return not _is_called(contents, name, "b") and leaf not in _ALIASES["x0"]
+        return not (leaf.lower() in _ALIASES["b"] + _ALIASES["x0"] or leaf.endswith(_RHS_SUFFIXES))
     if value is None or value.ndim != 2 or min(value.shape) < 2:
         return False
     return _is_operator(value) or not _is_called(contents, name, "b")

@@ -5,6 +5,7 @@ aside only on evidence. Where two readings remain, the error gives the choice th
 the text after a colon in the file's name.
 """
 
+import operator
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -24,8 +25,9 @@ _MISSING = re.compile(r"(?i)|na|n/a|null|none|missing|#.*")
 _WHOLE = re.compile(r"[-+]?\d+")
 # Text that is not a number in disguise: it has no digit, or is a name, a date or a time.
 _LABEL = re.compile(r"\D*|(?!.*\d[.,]\d)[^\W\d].*|\[\d+,?\]|\d+([-/.])\w+\1\d+.*|\d+:\d\d.*")
-_ROW_NAMES = re.compile(r"(?i)|unnamed: 0|id|index|idx|node|row|.*[ _]id")
+_ROW_NAMES = re.compile(r"(?i)unnamed: 0|id|index|idx|node|row|.*[ _]id")
 _TRIPLET_NAMES = re.compile(r"(?i)i j \S+|rows? col(?:umn)?s? \S+")
+_COMPLEX_NAMES = (["re", "im"], ["Re", "Im"], ["real", "imag"])
 _ADVICE = "Write plain numbers, without units or thousands separators"
 
 
@@ -41,6 +43,10 @@ class _Column(NamedTuple):
         """Whether it numbers the rows, from 0 or from 1."""
         v = self.values
         return v is not None and len(v) > 1 and v[0] in (0, 1) and bool((np.diff(v) == 1).all())
+
+    def rises(self) -> bool:
+        v = self.values
+        return v is not None and len(v) > 2 and bool((np.diff(v.real) > 0).all())
 
 
 def read(source: str, role: Role, choice: str) -> Found:
@@ -79,10 +85,10 @@ def read(source: str, role: Role, choice: str) -> Found:
             raise _choice(
                 f"this may be a dense {len(array)} x {len(taken)} matrix, or the row, column "
                 "and value of each entry",
-                {"triplets": "entries", ",".join(names) if header else "all": "a dense matrix"},
+                {"triplets": "entries", _naming(taken, columns): "a dense matrix"},
             )
     elif role.length is not None:
-        if [name.lower() for name in names] in (["re", "im"], ["real", "imag"]):
+        if names in _COMPLEX_NAMES:
             array = array[:, :1] + 1j * array[:, 1:]
         if len(array) != role.length and array.shape != (1, role.length):
             below = f" below line {above[-1].line}, {text.quote(above[-1].text)}" if above else ""
@@ -119,8 +125,11 @@ def _split(grid: Grid, role: Role, words: set[str], picks: list[str]) -> tuple[l
         raise ValueError(f"in no known format, and no cell is a number{example}. {_advice(rows)}")
     layout = layouts.most_common(1)[0][0]
     start = next(i for i, row in enumerate(rows) if numeric(row) >= layout)
-    named_above = start > 0 and len(rows[start - 1].cells) > max(layout)
-    if len(rows) > start + 1 and not named_above and "all" not in words:
+    # Below a header of words, a row with some numbers is a damaged row of values.
+    worded = next((i for i, row in enumerate(rows) if numeric(row) & layout), start)
+    if worded and len(rows[worded - 1].cells) == len(rows[start].cells) > 1:
+        start = worded
+    if len(rows) > start + 1 and "all" not in words and not _is_headed(grid, start, layout):
         start += "header" in words or _is_numeric_header(rows[start:], layout, role, picks)
 
     above, body = rows[:start], rows[start:]
@@ -128,9 +137,10 @@ def _split(grid: Grid, role: Role, words: set[str], picks: list[str]) -> tuple[l
         # No length is known that would show a damaged first row being taken for a title.
         size = [str(len(body)), str(len(layout))]
         for row in above:
-            found = [row.cells[j] for j in sorted(numeric(row))]
-            damaged = found and len(found) >= len(layout) / 2 and row.cells[0]
-            if damaged and found not in (size, size[:1], _numbered(len(layout))):
+            found = [cell for j, cell in enumerate(row.cells) if j in layout]
+            values = [cell for cell in found if re.match(r"[-+]?\.?\d", cell)]
+            is_title = 2 * len(values) < len(found) or not values or row.cells in (size, size[:1])
+            if not is_title and not _is_numbering(row.cells):
                 raise ValueError(
                     f"line {row.line}: {text.quote(row.text)} is not like the rows below it. If "
                     "it is a header, add ':header' to the file's name"
@@ -138,23 +148,42 @@ def _split(grid: Grid, role: Role, words: set[str], picks: list[str]) -> tuple[l
     return above, body
 
 
+def _is_headed(grid: Grid, start: int, layout: frozenset[int]) -> bool:
+    """Whether the row above the first one with numbers is a header, as opposed to a title."""
+    if not start:
+        return False
+    above, first = grid.rows[start - 1].cells, grid.rows[start].cells
+    if len(above) == len(first) - 1 > 0 and all(map(_WHOLE.fullmatch, above)):
+        return True
+    return max(layout) < len(above) and (grid.separator != " " or len(above) <= len(first))
+
+
 def _is_numeric_header(rows: list[Row], layout: frozenset[int], role: Role, picks: list) -> bool:
-    """Whether the first row is pandas' names 0, 1, 2, ..., or the length of a vector."""
+    """Whether the first row is pandas' names 0, 1, 2, ..., or gives the size."""
     first, below = rows[0].cells, rows[1:]
     if not first[0] and all(row.cells[0] for row in below):
         return True
     if role.length is not None and role.length not in (len(below), len(below) * len(layout)):
         return False
     names = [first[j] for j in sorted(layout)]
-    if names != _numbered(len(names)) and first != [str(role.length)]:
-        return False
-    # A program that writes 0 for a header and 2.0 for a value would not write 0 for a value.
-    if not any(_WHOLE.fullmatch(cell) for row in below for cell in row.cells[min(layout) :]):
+    numbered = names == _numbered(len(names))
+    is_size = len(below) > 1 and first in ([str(role.length)], [str(len(below)), str(len(layout))])
+    # A program that writes 2.0 for a value would not write 0 for one.
+    wholes = (_WHOLE.fullmatch(cell) for row in below for cell in row.cells[min(layout) :])
+    if (numbered or is_size) and not any(wholes):
         return True
-    if role.length is None and not picks:
+    from_one = min(layout) > 0 and names == _numbered(len(names) + 1)[1:]
+    if (numbered or is_size or from_one) and role.length is None and not picks:
         options = {"header": "names", "all": "values"}
         raise _choice(f"line {rows[0].line} may hold the names of the columns, or values", options)
     return False
+
+
+def _is_numbering(header: list[str]) -> bool:
+    """Whether a row numbers the columns, after a cell for the index or not."""
+    from_zero, from_one = _numbered(len(header) - 1), _numbered(len(header))[1:]
+    named = header[1:] == from_zero or (header[1:] == from_one and not header[0])
+    return len(header) > 1 and (named or header == _numbered(len(header)))
 
 
 def _numbered(count: int) -> list[str]:
@@ -172,8 +201,10 @@ def _header(above: list[Row], body: list[Row], grid: Grid, width: int) -> list[s
     if width == 1 and len(header) > 1 and not any(grid.separator in row.text for row in body):
         return []  # A title with a comma in it.
     # R's write.table gives the column of row names no cell in the header.
-    if not header and above and len(above[-1].cells) == width - 1 and body[0].text[0] == '"':
-        return ["", *above[-1].cells]
+    if not header and above and len(above[-1].cells) == width - 1:
+        counted = [row.cells[0] for row in body] == _numbered(len(body) + 1)[1:]
+        if body[0].text.startswith('"') or (counted and grid.separator != ","):
+            return ["", *above[-1].cells]
     return header
 
 
@@ -217,42 +248,44 @@ def _choose(
     if role.length is not None and names.count(role.name) == 1 and names[:2] != ["a", "b"]:
         return [columns[names.index(role.name)]]
 
+    is_triplets = role.length is None and _TRIPLET_NAMES.fullmatch(" ".join(names).strip())
+    if is_triplets or names in _COMPLEX_NAMES:
+        return [column for column in columns if column.name]
+
     taken = []
     for j, column in enumerate(columns):
-        if j == 0 and len(columns) > 1 and _names_rows(columns, named, role, words):
+        if not column.name and (j == 0 or column.values is None):
             continue
-        if not column.name and column.values is None:
+        if named and "triplets" not in words and _names_rows(column, columns, role):
             continue
         if column.values is not None or not _is_text(column, j, grid, named):
             taken.append(column)
             _values(column, grid, body, role)
     if not taken:
-        raise ValueError(f"no column holds values, as in {text.quote(body[0].text)}. {_ADVICE}")
+        raise ValueError(f"it holds labels but no values, in {_columns(names)}. {_ADVICE}")
+    if "triplets" in words or len(taken) == role.columns == len(columns) or len(body) == 1:
+        return taken
 
-    first, others = taken[0], taken[1:]
-    settled = "triplets" in words or len(taken) == role.columns or len(body) == 1
-    if others and not settled and _may_label_rows(first, others, role):
-        rest = f"{len(columns) - len(others) + 1}-{len(columns)}"
-        rest = ",".join(c.name for c in others) if len(others) < 4 else rest
-        every = "all" if len(taken) == len(columns) else f"{first.name},{rest}"
-        options = {rest: "labels", every: "values"}
-        if role.length is None and len(taken) == 3:
-            options["triplets"] = "the rows of entries"
-        raise _choice(f"column {first.name} may hold labels of the rows, or values", options)
+    for suspect in taken:
+        others = [column for column in taken if column is not suspect]
+        if suspect is not columns[-1] and not others and suspect.is_whole() and suspect.rises():
+            doubt = f"column {suspect.name} may hold labels, but no other holds numbers"
+            raise _choice(doubt, {suspect.name: "values"})
+        if others and _may_label_rows(suspect, others, role, leads=suspect is taken[0]):
+            options = {_naming(others, columns): "labels", _naming(taken, columns): "values"}
+            if role.length is None and len(taken) == 3:
+                options["triplets"] = "the row numbers of entries"
+            raise _choice(f"column {suspect.name} may hold labels of the rows, or values", options)
     return taken
 
 
-def _names_rows(columns: list[_Column], named: bool, role: Role, words: set[str]) -> bool:
-    """Whether the header shows the first column to hold the rows' names or numbers."""
-    first = columns[0]
-    if not named or not first.name:
-        return named
-    if "triplets" in words or _TRIPLET_NAMES.fullmatch(" ".join(c.name for c in columns)):
-        return False
-    if first.values is not None and _ROW_NAMES.fullmatch(first.name):
-        return first.is_whole()
+def _names_rows(column: _Column, columns: list[_Column], role: Role) -> bool:
+    """Whether a column that has a header holds the numbers of the rows."""
+    if _ROW_NAMES.fullmatch(column.name):
+        return column.is_whole() or column.counts()
     # In a matrix, a column that counts is as likely to be a regressor.
-    return role.length is not None and first.is_whole() and first.counts()
+    leads_vectors = column is columns[0] and len(columns) > 1 and role.length is not None
+    return leads_vectors and column.is_whole() and column.counts()
 
 
 def _is_text(column: _Column, position: int, grid: Grid, named: bool) -> bool:
@@ -267,19 +300,21 @@ def _is_text(column: _Column, position: int, grid: Grid, named: bool) -> bool:
     return is_index or (named and grid.separator != " ")
 
 
-def _may_label_rows(first: _Column, others: list[_Column], role: Role) -> bool:
-    """Whether a first column looks like row numbers, identifiers or the points of an axis."""
-    assert first.values is not None
-    stands_out = first.is_whole() and not any(column.is_whole() for column in others)
-    if first.counts():
-        return stands_out or len(first.cells) > 2
+def _may_label_rows(column: _Column, others: list[_Column], role: Role, leads: bool) -> bool:
+    """Whether a column looks like row numbers or, if it leads, like identifiers or an axis."""
+    assert column.values is not None
+    stands_out = column.is_whole() and not any(other.is_whole() for other in others)
+    if not leads:
+        return role.length is not None and stands_out and column.counts()
+    if column.counts():
+        return stands_out or column.rises()
     if role.length is None:
-        return False
-    steps = np.diff(first.values.real)
-    if stands_out:
-        return len(set(first.cells)) == len(first.cells)
-    even = len(steps) > 1 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-2, atol=0)
-    return even or first.name.lower() in ("t", "time", "x", "date", "year")
+        return stands_out and column.rises()
+    if column.is_whole():
+        return column.rises() or (stands_out and len(set(column.cells)) == len(column.cells))
+    steps = np.diff(column.values.real)
+    is_axis = column.rises() and np.allclose(steps, steps[0], rtol=1e-2, atol=0)
+    return is_axis or column.name.lower() in ("t", "time", "x")
 
 
 def _values(column: _Column, grid: Grid, body: list[Row], role: Role) -> Array:
@@ -321,6 +356,15 @@ def _from_triplets(array: Array) -> tuple[Any, int]:
         shape, indices, values = indices[0], indices[1:], values[1:]
     coordinates = tuple(indices.T.astype(np.int64) - base)
     return sparse.coo_array((values, coordinates), shape=tuple(map(int, shape))), base
+
+
+def _naming(taken: list[_Column], columns: list[_Column]) -> str:
+    """The choice that takes these columns."""
+    if len(taken) == len(columns):
+        return "all"
+    if len(taken) > 3 and all(map(operator.is_, taken, columns[-len(taken) :])):
+        return f"{len(columns) - len(taken) + 1}-{len(columns)}"
+    return ",".join(column.name for column in taken)
 
 
 def _columns(names: list[str]) -> str:
