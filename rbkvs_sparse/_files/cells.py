@@ -2,6 +2,7 @@
 
 import csv
 import re
+from itertools import takewhile
 from typing import NamedTuple
 
 from .text import UNSIGNED, quote
@@ -24,6 +25,9 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:(?:,\d{3})+(?:\.\d+)?|(?:\.\d{3})+,\
 _SWAP_MARKS = str.maketrans(",.", ".,")
 # Rows from the end that show the layout. More would outvote a longer footer.
 SAMPLE = 25
+
+WHOLE = re.compile(r"[-+]?\d+")
+ADVICE = "Write plain numbers, without units or thousands separators"
 
 
 class Row(NamedTuple):
@@ -80,23 +84,33 @@ def _separator(lines: list[str], length: int | None, decimal_comma: bool, chosen
         return " "
 
     # Every comma may be inside a number. The header, or the shape of the lines, may tell.
-    start = lines.index(numeric[0])
-    above = lines[start - 1] if start else ""
+    shape = len(sample[-1].split())
+    body = list(takewhile(lambda line: _ends_in_number(line, shape), reversed(lines)))[::-1]
+    above = lines[-len(body) - 1] if len(body) < len(lines) else ""
     if re.search(r",\S", above):
         return ","
     if decimal_comma or re.search(r"\d +[-+\d]", sample[-1]):
         return " "
     if length is None:  # A matrix has more than one column.
         return ","
-    if len({line.count(",") for line in numeric}) > 1 or (above and "," not in above):
+    if len({line.count(",") for line in body}) > 1:
         return " "
-    if chosen or len(numeric) == 1 != length:
+    counts = all(line.startswith(f"{i},") for i, line in enumerate(body, start=1))
+    if above and "," not in above and not counts and not chosen:
+        return " "
+    if chosen or len(body) == 1 != length:
         return ","
     raise ValueError(
         f"the comma in {quote(sample[-1])} may separate two columns, or be part of a number. To "
         "the file's name, add ':all' for columns, or ':decimal-comma' for a decimal mark. "
         "Thousands separators are not read"
     )
+
+
+def _ends_in_number(line: str, count: int) -> bool:
+    """Whether a line has so many words, and the last is made of what a number is."""
+    words = line.split()
+    return len(words) == count and bool(re.fullmatch(r"[-+]?\d[-+.,\deEij]*", words[-1]))
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -117,3 +131,16 @@ def _has_decimal_commas(rows: list[Row]) -> bool:
     """Whether some cell has a comma that can only be a decimal mark, as 1,5 has but not 1,500."""
     cells = (cell for row in rows for cell in row.cells if "," in cell)
     return any(_DECIMAL_COMMA.fullmatch(cell) and not _GROUPED.fullmatch(cell) for cell in cells)
+
+
+def advice(rows: list[Row]) -> str:
+    """What to do about a cell of the last row that is not a number."""
+    if rows and any(re.fullmatch(r"[-+]?\d+,\d{3}", cell) for cell in rows[-1].cells):
+        return f"{ADVICE}, or add ':decimal-comma' to the file's name if that is the decimal mark"
+    return ADVICE
+
+
+def undecided(doubt: str, options: dict[str, str]) -> ValueError:
+    """The error for a table with several readings, and the choice that gives each."""
+    ways = ", or ".join(f"':{choice}' for {meaning}" for choice, meaning in options.items())
+    return ValueError(f"{doubt}. To the file's name, add {ways}")

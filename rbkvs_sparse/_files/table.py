@@ -7,7 +7,6 @@ the text after a colon in the file's name.
 
 import operator
 import re
-from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -16,19 +15,17 @@ import numpy as np
 from scipy import sparse
 
 from .._kernels.compile import Array
-from . import cells, text
-from .cells import Grid, Row
+from . import cells, headers, text
+from .cells import ADVICE, WHOLE, Grid, Row, advice, undecided
 from .roles import Found, Role, listed
 
 _WORDS = {"all", "header", "triplets", "decimal-comma"}
 _MISSING = re.compile(r"(?i)|na|n/a|null|none|missing|#.*")
-_WHOLE = re.compile(r"[-+]?\d+")
 # Text that is not a number in disguise: it has no digit, or is a name, a date or a time.
 _LABEL = re.compile(r"\D*|(?!.*\d[.,]\d)[^\W\d].*|\[\d+,?\]|\d+([-/.])\w+\1\d+.*|\d+:\d\d.*")
 _ROW_NAMES = re.compile(r"(?i)unnamed: 0|id|index|idx|node|row|.*[ _]id")
 _TRIPLET_NAMES = re.compile(r"(?i)i j \S+|rows? col(?:umn)?s? \S+")
 _COMPLEX_NAMES = (["re", "im"], ["Re", "Im"], ["real", "imag"])
-_ADVICE = "Write plain numbers, without units or thousands separators"
 
 
 class _Column(NamedTuple):
@@ -37,7 +34,7 @@ class _Column(NamedTuple):
     values: Array | None  # None unless every cell is a number.
 
     def is_whole(self) -> bool:
-        return all(map(_WHOLE.fullmatch, self.cells))
+        return all(map(WHOLE.fullmatch, self.cells))
 
     def counts(self) -> bool:
         """Whether it numbers the rows, from 0 or from 1."""
@@ -57,16 +54,16 @@ def read(source: str, role: Role, choice: str) -> Found:
     if (wrapped := _wrapped(grid, role, words)) is not None:
         return Found(wrapped, "read along its lines", [])
 
-    above, body = _split(grid, role, words, picks)
+    above, body = headers.split(grid, role, words, picks)
     width = max(len(row.cells) for row in body)
-    header = _header(above, body, grid, width)
+    header = headers.names(above, body, grid, width)
     columns = [
         _column(header[j] if j < len(header) else str(j + 1), grid, body, j)
         for j in range(max(width, len(header)))
     ]
     if header and len(columns) > len(header):
         row = next(row for row in body if len(row.cells) > len(header))
-        raise ValueError(f"line {row.line} has more cells than the header. {_ADVICE}")
+        raise ValueError(f"line {row.line} has more cells than the header. {ADVICE}")
     if picks:
         taken = [columns[j] for pick in picks for j in _positions(pick, columns)]
     else:
@@ -82,7 +79,7 @@ def read(source: str, role: Role, choice: str) -> Found:
             array, base = _from_triplets(array)
             notes.append(f"triplets counted from {base}")
         elif not picks and _may_be_triplets(array):
-            raise _choice(
+            raise undecided(
                 f"this may be a dense {len(array)} x {len(taken)} matrix, or the row, column "
                 "and value of each entry",
                 {"triplets": "entries", _naming(taken, columns): "a dense matrix"},
@@ -109,103 +106,6 @@ def _wrapped(grid: Grid, role: Role, words: set[str]) -> Array | None:
     if "all" not in words and not (len(set(widths[:-1])) == 1 and widths[-1] < widths[0]):
         return None
     return _parsed([grid.pointed(cell) for row in grid.rows for cell in row.cells])
-
-
-def _split(grid: Grid, role: Role, words: set[str], picks: list[str]) -> tuple[list[Row], ...]:
-    """The titles and header, and the rows of values below them."""
-
-    def numeric(row: Row) -> frozenset[int]:
-        spelled = enumerate(map(grid.pointed, row.cells))
-        return frozenset(j for j, cell in spelled if text.number(cell) is not None)
-
-    rows = grid.rows
-    layouts = Counter(filter(None, map(numeric, reversed(rows[-cells.SAMPLE :]))))
-    if not layouts:
-        example = f", as in line {rows[-1].line}, {text.quote(rows[-1].text)}" if rows else ""
-        raise ValueError(f"in no known format, and no cell is a number{example}. {_advice(rows)}")
-    layout = layouts.most_common(1)[0][0]
-    start = next(i for i, row in enumerate(rows) if numeric(row) >= layout)
-    # Below a header of words, a row with some numbers is a damaged row of values.
-    worded = next((i for i, row in enumerate(rows) if numeric(row) & layout), start)
-    if worded and len(rows[worded - 1].cells) == len(rows[start].cells) > 1:
-        start = worded
-    if len(rows) > start + 1 and "all" not in words and not _is_headed(grid, start, layout):
-        start += "header" in words or _is_numeric_header(rows[start:], layout, role, picks)
-
-    above, body = rows[:start], rows[start:]
-    if role.length is None and "header" not in words:
-        # No length is known that would show a damaged first row being taken for a title.
-        size = [str(len(body)), str(len(layout))]
-        for row in above:
-            found = [cell for j, cell in enumerate(row.cells) if j in layout]
-            values = [cell for cell in found if re.match(r"[-+]?\.?\d", cell)]
-            is_title = 2 * len(values) < len(found) or not values or row.cells in (size, size[:1])
-            if not is_title and not _is_numbering(row.cells):
-                raise ValueError(
-                    f"line {row.line}: {text.quote(row.text)} is not like the rows below it. If "
-                    "it is a header, add ':header' to the file's name"
-                )
-    return above, body
-
-
-def _is_headed(grid: Grid, start: int, layout: frozenset[int]) -> bool:
-    """Whether the row above the first one with numbers is a header, as opposed to a title."""
-    if not start:
-        return False
-    above, first = grid.rows[start - 1].cells, grid.rows[start].cells
-    if len(above) == len(first) - 1 > 0 and all(map(_WHOLE.fullmatch, above)):
-        return True
-    return max(layout) < len(above) and (grid.separator != " " or len(above) <= len(first))
-
-
-def _is_numeric_header(rows: list[Row], layout: frozenset[int], role: Role, picks: list) -> bool:
-    """Whether the first row is pandas' names 0, 1, 2, ..., or gives the size."""
-    first, below = rows[0].cells, rows[1:]
-    if not first[0] and all(row.cells[0] for row in below):
-        return True
-    if role.length is not None and role.length not in (len(below), len(below) * len(layout)):
-        return False
-    names = [first[j] for j in sorted(layout)]
-    numbered = names == _numbered(len(names))
-    is_size = len(below) > 1 and first in ([str(role.length)], [str(len(below)), str(len(layout))])
-    # A program that writes 2.0 for a value would not write 0 for one.
-    wholes = (_WHOLE.fullmatch(cell) for row in below for cell in row.cells[min(layout) :])
-    if (numbered or is_size) and not any(wholes):
-        return True
-    from_one = min(layout) > 0 and names == _numbered(len(names) + 1)[1:]
-    if (numbered or is_size or from_one) and role.length is None and not picks:
-        options = {"header": "names", "all": "values"}
-        raise _choice(f"line {rows[0].line} may hold the names of the columns, or values", options)
-    return False
-
-
-def _is_numbering(header: list[str]) -> bool:
-    """Whether a row numbers the columns, after a cell for the index or not."""
-    from_zero, from_one = _numbered(len(header) - 1), _numbered(len(header))[1:]
-    named = header[1:] == from_zero or (header[1:] == from_one and not header[0])
-    return len(header) > 1 and (named or header == _numbered(len(header)))
-
-
-def _numbered(count: int) -> list[str]:
-    return list(map(str, range(count)))
-
-
-def _header(above: list[Row], body: list[Row], grid: Grid, width: int) -> list[str]:
-    """The names of the columns, or none. A line of units may follow them."""
-    header: list[str] = []
-    for row in reversed(above):
-        if len(row.cells) < width or (grid.separator == " " and len(row.cells) > width):
-            break
-        if not header or len(row.cells) == len(header) > 1:
-            header = row.cells
-    if width == 1 and len(header) > 1 and not any(grid.separator in row.text for row in body):
-        return []  # A title with a comma in it.
-    # R's write.table gives the column of row names no cell in the header.
-    if not header and above and len(above[-1].cells) == width - 1:
-        counted = [row.cells[0] for row in body] == _numbered(len(body) + 1)[1:]
-        if body[0].text.startswith('"') or (counted and grid.separator != ","):
-            return ["", *above[-1].cells]
-    return header
 
 
 def _column(name: str, grid: Grid, body: list[Row], j: int) -> _Column:
@@ -262,7 +162,7 @@ def _choose(
             taken.append(column)
             _values(column, grid, body, role)
     if not taken:
-        raise ValueError(f"it holds labels but no values, in {_columns(names)}. {_ADVICE}")
+        raise ValueError(f"it holds labels but no values, in {_columns(names)}. {ADVICE}")
     if "triplets" in words or len(taken) == role.columns == len(columns) or len(body) == 1:
         return taken
 
@@ -270,12 +170,14 @@ def _choose(
         others = [column for column in taken if column is not suspect]
         if suspect is not columns[-1] and not others and suspect.is_whole() and suspect.rises():
             doubt = f"column {suspect.name} may hold labels, but no other holds numbers"
-            raise _choice(doubt, {suspect.name: "values"})
+            raise undecided(doubt, {suspect.name: "values"})
         if others and _may_label_rows(suspect, others, role, leads=suspect is taken[0]):
             options = {_naming(others, columns): "labels", _naming(taken, columns): "values"}
             if role.length is None and len(taken) == 3:
                 options["triplets"] = "the row numbers of entries"
-            raise _choice(f"column {suspect.name} may hold labels of the rows, or values", options)
+            raise undecided(
+                f"column {suspect.name} may hold labels of the rows, or values", options
+            )
     return taken
 
 
@@ -284,8 +186,8 @@ def _names_rows(column: _Column, columns: list[_Column], role: Role) -> bool:
     if _ROW_NAMES.fullmatch(column.name):
         return column.is_whole() or column.counts()
     # In a matrix, a column that counts is as likely to be a regressor.
-    leads_vectors = column is columns[0] and len(columns) > 1 and role.length is not None
-    return leads_vectors and column.is_whole() and column.counts()
+    leads = column is columns[0] and any(c.values is not None for c in columns[1:])
+    return leads and role.length is not None and column.is_whole() and column.counts()
 
 
 def _is_text(column: _Column, position: int, grid: Grid, named: bool) -> bool:
@@ -326,14 +228,8 @@ def _values(column: _Column, grid: Grid, body: list[Row], role: Role) -> Array:
     row, found = body[i], text.quote(column.cells[i]) if column.cells[i] else "nothing"
     raise ValueError(
         f"line {row.line}: expected a number in column {column.name}, but found {found}. "
-        f"{_advice([row])}. To take other columns, add ':NAME' or ':NUMBER' to the file's name"
+        f"{advice([row])}. To take other columns, add ':NAME' or ':NUMBER' to the file's name"
     )
-
-
-def _advice(rows: list[Row]) -> str:
-    if rows and any(re.fullmatch(r"[-+]?\d+,\d{3}", cell) for cell in rows[-1].cells):
-        return f"{_ADVICE}, or add ':decimal-comma' to the file's name if that is the decimal mark"
-    return _ADVICE
 
 
 def _may_be_triplets(array: Array) -> bool:
@@ -369,8 +265,3 @@ def _naming(taken: list[_Column], columns: list[_Column]) -> str:
 
 def _columns(names: list[str]) -> str:
     return f"column{'s' * (len(names) > 1)} {listed(names)}"
-
-
-def _choice(doubt: str, options: dict[str, str]) -> ValueError:
-    ways = ", or ".join(f"':{choice}' for {meaning}" for choice, meaning in options.items())
-    return ValueError(f"{doubt}. To the file's name, add {ways}")
