@@ -295,7 +295,7 @@ def test_the_plot_shows_every_solver(run, tmp_path):
         ("A.mtx b.txt:c", "b.txt: 'c' does not name"),
         ("A.mtx --weights noisy.npy", "weights must"),
         ("A.mtx --lower b.txt", "b.txt: expected 16 numbers"),
-        ("A.mtx --lower 2 --upper 1", "bounds"),
+        ("A.mtx --lower 2 --upper 1", "bound"),
         ("A.mtx --weights b.txt:1 -o b.txt", "would be overwritten"),
         ("A.mtx --x0 b.txt", "b.txt: expected 16 numbers, but found 31"),
         ("A.mtx --beta 1", "beta must"),

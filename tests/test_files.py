@@ -18,6 +18,7 @@ from scipy import sparse
 from scipy.io import hb_write, mmread, savemat
 
 from rbkvs_sparse import datasets
+from rbkvs_sparse._files import market as files_market
 from rbkvs_sparse._files import plain_lines, streams
 
 A = np.array([[1.5, 0, 0], [0, -2.25, 0], [0, 0, 1234.5], [0.001, 0, 7]])
@@ -131,8 +132,10 @@ def test_every_kind_of_matrix_market(load, kind, body, expected):
     assert rhs is None
 
 
-def test_a_fault_far_into_a_file_is_found_with_its_line(load, monkeypatch, rng):
+@pytest.mark.parametrize("compiled_from", [0, 10**6])
+def test_a_fault_far_into_a_file_is_found_with_its_line(load, monkeypatch, rng, compiled_from):
     monkeypatch.setattr(streams, "PIECE", 500)
+    monkeypatch.setattr(files_market, "_WORTH_COMPILING", compiled_from)
     large = sparse.random_array((90, 70), density=0.2, rng=rng, data_sampler=rng.standard_cauchy)
     text = market(large).decode().splitlines()
     text[300:300] = ["% A comment, and an empty line.", ""]

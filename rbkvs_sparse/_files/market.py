@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
+import numba
 import numpy as np
 from scipy import sparse
 from scipy.io import mmread
@@ -35,6 +36,8 @@ _BANNER = re.compile(
 _HEADER = re.compile(rb"\s*(%.*)\n(?:[ \t]*(?:%.*)?\n)*+(.+)\n")
 _EMPTY_LINE = re.compile(rb"\n[ \t]*(?:%.*)?(?=\n)")
 _FORTRAN_EXPONENT = bytes.maketrans(b"dD", b"ee")
+# With fewer entries, regular expressions finish sooner than the compiled check would load.
+_WORTH_COMPILING = 200_000
 
 
 def read(stream: io.BufferedReader) -> Any:
@@ -95,8 +98,9 @@ def _checked(
     entry = r"[ \t]+".join(columns.values())
     bad_line = re.compile(rf"\n(?![ \t]*(?:{entry}[ \t]*|%.*|)\n)(.+)".encode())
     reals, found = list(columns.values()).count(_REAL), 0
+    compiled = expected >= _WORTH_COMPILING and not numba.config.DISABLE_JIT
     for piece in pieces:
-        if count := plain_lines.count(piece, len(columns) - reals, reals):
+        if count := compiled and plain_lines.count(piece, len(columns) - reals, reals):
             line += count
         elif piece:
             piece = b"\n" + re.sub(text.BARE_EXPONENT.encode(), rb"\1e\2", text.normalize(piece))

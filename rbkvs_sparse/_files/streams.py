@@ -12,7 +12,7 @@ from .._checks.limits import format_bytes, memory_limit
 
 # Bytes in one piece of a stream. A larger piece spreads the cost of Python's calls, and a smaller
 # one stays in the processor's cache.
-PIECE = 2**19
+PIECE = 250_000
 
 _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
