@@ -122,7 +122,7 @@ def test_the_bar_and_the_table_show_one_measure(run):
     pytest.importorskip("tqdm")
     outcome = run("A.mtx noisy.npy --show --no-compare")
     ours = outcome.table["rbkvs"]
-    assert re.search(rf" {ours.passes} passes .*\|r\|/\|b\| = {ours.residual}\]\n$", outcome.err)
+    assert re.search(rf" {ours.passes} passes .*\|r\|/\|b\| = {ours.residual}\] *\n$", outcome.err)
     assert re.search(r"passes +\|r\|/\|b\| +gradient", outcome.out)
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from .. import __version__
 from .._checks.arguments import SAMPLING_RULES
+from .._checks.choices import METHODS
 
-_METHODS = ("auto", "lsqr", "scaled", "kaczmarz", "cholesky")
 _BOUNDS = ("--lower", "--upper")
 
 
@@ -58,7 +58,7 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     )
 
     add = parser.add_argument_group("solver").add_argument
-    add("--method", choices=_METHODS, help="the preconditioner; lsqr has none (default: auto)")
+    add("--method", choices=METHODS, help="the preconditioner; lsqr has none (default: auto)")
     add("--rtol", type=float, default=1e-5, help="relative tolerance (default: %(default)g)")
     add("--atol", type=float, default=0.0, help="absolute tolerance (default: 0)")
     add("--fit-rtol", type=float, metavar="TOL", help="also stop when |A (x - x*)| <= TOL |b|")
