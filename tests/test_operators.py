@@ -5,15 +5,19 @@ import pickle
 import subprocess
 import sys
 import tracemalloc
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import signal, sparse
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy import linalg, signal, sparse
+from scipy.optimize._lsq import common as optimizers
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 
+from rbkvs_sparse import gallery, lsmr, lsqr, rbkvs
 from rbkvs_sparse._linear.operators import Operator, is_operator, read_operator
+from rbkvs_sparse._linear.read import read_matrix
 
 pylops = pytest.importorskip("pylops")
 
@@ -74,6 +78,10 @@ STRUCTURED = {
     "block diagonal": lambda: pylops.BlockDiag([M(R), M(S).H]),
     "block": lambda: pylops.Block([[M(R), pylops.Zero(6, 2)], [M(S), pylops.Identity(6, 2)]]),
     "kronecker": lambda: pylops.Kronecker(M(S), M(R).H),
+    "scaled by an optimizer": lambda: optimizers.right_multiplied_operator(S.T, d),
+    "regularised by an optimizer": lambda: optimizers.regularized_lsq_operator(
+        optimizers.right_multiplied_operator(R.T, d), d
+    ),
     "scipy inside pylops": lambda: pylops.aslinearoperator(aslinearoperator(S)),
 }
 
@@ -123,7 +131,7 @@ def test_reading_an_operator_does_not_import_pylops():
 @pytest.mark.parametrize("name", STRUCTURED)
 def test_structure_gives_the_matrix(name):
     A = STRUCTURED[name]()
-    matrix = read_operator(A)
+    matrix = read_operator(A).matrix
     assert type(matrix) in (np.ndarray, sparse.csr_array)
     assert_allclose(dense(matrix), columns(A), atol=1e-13)
 
@@ -134,13 +142,11 @@ def test_structure_takes_one_product():
     assert (A.matvec_count, A.rmatvec_count) == (1, 0)
 
 
-@pytest.mark.parametrize(
-    ("data", "declared", "expected"), ["fff", "fdd", "dfd", "FFF", "DFD", "ifd"]
-)
-def test_matrix_is_single_only_if_data_and_declaration_are(data, declared, expected):
+@pytest.mark.parametrize(("data", "declared"), ["ff", "fd", "df", "FF", "DF", "if"])
+def test_matrix_is_single_only_if_data_and_declaration_are(data, declared):
     A = pylops.MatrixMult(sparse.csr_array((10 * R).astype(data)), dtype=declared)
     stack = pylops.VStack([0.3 * A, pylops.Identity(4, dtype=declared)])
-    assert read_operator(A).dtype == read_operator(stack).dtype == expected
+    assert read_operator(A).single == read_operator(stack).single == (data == declared)
 
 
 def test_repeated_entries_inside_an_operator_are_left_alone():
@@ -148,7 +154,7 @@ def test_repeated_entries_inside_an_operator_are_left_alone():
     matrix = sparse.csr_array(copy.deepcopy(parts), shape=(2, 2))
     A = pylops.MatrixMult(matrix)
     for operator in A, A.toreal(), A.conj(), 2 * A + A.H @ A, pylops.BlockDiag([A, A]):
-        assert_allclose(dense(read_operator(operator)), columns(operator))
+        assert_allclose(dense(read_operator(operator).matrix), columns(operator))
     for now, before in zip((matrix.data, matrix.indices, matrix.indptr), parts, strict=True):
         assert_array_equal(now, before)
 
@@ -164,7 +170,7 @@ def test_a_subclass_or_a_patched_operator_is_not_taken_for_its_matrix():
     patched = M(R)
     patched._matvec, patched._rmatvec = (2 * R).dot, (2 * R).T.dot
     for A in Doubled(R), patched:
-        assert_allclose(read_operator(A).extract(), 2 * R)
+        assert_allclose(read_operator(A).extract().matrix, 2 * R)
 
 
 def test_a_product_that_fills_in_stays_matrix_free():
@@ -185,7 +191,7 @@ def test_products_and_extraction_match_the_matrix(name, rng):
     A = read_operator(source)
     assert A.shape == A.user_shape == expected.shape
     assert A.eps < 1e-14
-    assert_allclose(dense(A.extract()), expected, atol=1e-14 * scale)
+    assert_allclose(dense(A.extract().matrix), expected, atol=1e-14 * scale)
     for apply, matrix in (A.times, expected), (A.adjoint_times, expected.conj().T):
         panel = rng.standard_normal((matrix.shape[1], 3))
         for x in panel, panel[:, 0], panel[:, 1] + 1j * panel[:, 2], 1j * panel:
@@ -199,7 +205,7 @@ def test_products_and_extraction_match_the_matrix(name, rng):
 @pytest.mark.parametrize("shape", [(0, 3), (3, 0), (0, 0)])
 def test_an_empty_operator_has_an_empty_matrix(shape):
     A = read_operator(hidden(np.zeros(shape)))
-    assert A.extract().shape == shape
+    assert A.extract().matrix.shape == shape
     assert A.norm == A.frobenius == 0
 
 
@@ -223,10 +229,10 @@ def test_precision_is_measured_and_not_declared():
 
     secretly_single = read_operator(LinearOperator(R.shape, rounded(R), rounded(R.T), dtype="d"))
     assert 1e-8 < secretly_single.eps < 1e-6
-    assert_allclose(secretly_single.extract(), R, rtol=1e-6)
+    assert_allclose(secretly_single.extract().matrix, R, rtol=1e-6)
     declared_single = read_operator(hidden(R.astype("f")))
     assert declared_single.eps < 1e-14
-    assert (declared_single.dtype, declared_single.user_dtype) == (np.float64, np.float32)
+    assert (declared_single.dtype, declared_single.single) == (np.float64, True)
 
 
 @pytest.mark.parametrize("name", REAL_LINEAR)
@@ -239,7 +245,7 @@ def test_a_real_linear_operator_becomes_a_real_one(name, rng):
     assert A.dtype == np.float64
     x = rng.standard_normal(n) + (1j * rng.standard_normal(n) if complex_model else 0)
     assert_array_equal(A.unpack_model(A.pack_model(x)), x)
-    assert_allclose(A.extract() @ A.pack_model(x), A.pack_data(source.matvec(x)), atol=1e-13)
+    assert_allclose(A.extract().matrix @ A.pack_model(x), A.pack_data(source.matvec(x)), atol=1e-13)
 
 
 def test_the_real_side_of_a_real_linear_operator_refuses_complex_vectors():
@@ -326,7 +332,7 @@ def test_a_stencil_is_extracted_with_few_products(name, monkeypatch):
     expected = columns(source)
     A = read_operator(source)
     monkeypatch.setattr("rbkvs_sparse._linear.operators.matrix_free.probe", None)
-    matrix = A.extract()
+    matrix = A.extract().matrix
     assert matrix.dtype == A.dtype
     assert_allclose(matrix.toarray(), expected, atol=1e-13)
     assert matrix.nnz == np.count_nonzero(abs(expected) > 1e-13)
@@ -336,25 +342,25 @@ def test_a_stencil_is_extracted_with_few_products(name, monkeypatch):
 def test_a_large_stencil_is_not_offered_as_cheap_but_can_be_extracted(monkeypatch):
     monkeypatch.setattr("rbkvs_sparse._linear.operators.matrix_free.STENCIL_ENTRIES", 10**5)
     A = read_operator(pylops.FirstDerivative(200_000, kind="forward"))
-    assert A.extraction_products == 200_000
-    assert A.extract().nnz == 2 * 199_999
+    assert A.extraction_products >= 200_000
+    assert A.extract().matrix.nnz == 2 * 199_999
 
 
 def test_a_stencil_that_reaches_further_than_its_class_says_is_probed_in_full():
     source = pylops.FirstDerivative(30)
     source._matvec, source._rmatvec = (lambda x: np.roll(x, 9)), (lambda y: np.roll(y, -9))
-    assert_array_equal(read_operator(source).extract().toarray(), columns(source))
+    assert_array_equal(read_operator(source).extract().matrix.toarray(), columns(source))
 
 
 def test_extraction_drops_the_dust_of_an_fft():
-    matrix = read_operator(fft_blur(200, np.array([1.0, 2.0, 3.0]))).extract()
+    matrix = read_operator(fft_blur(200, np.array([1.0, 2.0, 3.0]))).extract().matrix
     assert matrix.nnz == 3 * 200 - 2
     assert_allclose(matrix.diagonal(-1), 3)
 
 
 def test_extraction_keeps_true_entries_however_small():
     graded = np.logspace(0, -40, 6)[:, None] * R * np.logspace(0, -30, 4)
-    assert_allclose(read_operator(hidden(graded)).extract(), graded, rtol=1e-14)
+    assert_allclose(read_operator(hidden(graded)).extract().matrix, graded, rtol=1e-14)
 
 
 def test_extraction_refuses_a_matrix_past_the_memory_limit_after_a_few_products(monkeypatch):
@@ -398,3 +404,118 @@ def test_reading_takes_a_handful_of_products_and_vectors():
 def test_an_operator_survives_pickling():
     A = read_operator(pylops.FirstDerivative(6))
     assert_array_equal(pickle.loads(pickle.dumps(A)).times(d), A.times(d))
+
+
+def declared_only(matrix):
+    """Like a compiled routine, it refuses every dtype but its own."""
+
+    def checked(factor):
+        def apply(x):
+            if x.dtype != matrix.dtype:
+                raise RuntimeError(f"expected {matrix.dtype}")
+            return factor @ x
+
+        return apply
+
+    return LinearOperator(
+        matrix.shape, checked(matrix), checked(matrix.conj().T), dtype=matrix.dtype
+    )
+
+
+@pytest.mark.parametrize("solve", [rbkvs, lsqr, lsmr])
+@pytest.mark.parametrize("dtype", "fdFD")
+@pytest.mark.parametrize("b", [d, d.astype("f"), z, 1e-50 * d], ids=["d", "f", "D", "tiny"])
+def test_an_operator_that_takes_only_its_declared_dtype(solve, dtype, b):
+    matrix = (C if dtype in "FD" else R).astype(dtype)
+    expected = np.linalg.lstsq(matrix.astype("D"), b.astype("D"))[0]
+    x = solve(declared_only(matrix), b)[0]
+    assert_allclose(x, expected, atol=1e-4 * abs(expected).max())
+
+
+@pytest.mark.parametrize("solve", [rbkvs, lsqr, lsmr])
+def test_the_solves_of_a_single_precision_factor(solve):
+    K = sparse.csc_array(gallery.poisson(5) + 4 * sparse.eye_array(25), dtype="f")
+    factor, b = splu(K), np.arange(25.0)
+    A = LinearOperator(K.shape, factor.solve, lambda y: factor.solve(y, "T"), dtype="f")
+    assert_allclose(solve(A, b)[0], K @ b, atol=0.02)
+
+
+def test_a_product_of_single_factors_gains_no_rank(rng):
+    left, right = (rng.standard_normal(shape).astype("f") for shape in [(30, 4), (4, 20)])
+    A, b = aslinearoperator(left) @ aslinearoperator(right), rng.standard_normal(30)
+    expected = np.linalg.lstsq(left.astype("d") @ right.astype("d"), b)[0]
+    assert_allclose(rbkvs(A, b, s=2, rng=0).x, expected, atol=1e-6)
+    assert np.linalg.matrix_rank(read_operator(A).matrix) == 4
+
+
+@pytest.mark.parametrize(("dtype", "scale"), [("f", 1.0), ("d", 1.0), ("f", 1e-25)])
+def test_extracted_entries_carry_their_precision(dtype, scale):
+    def times(matrix):
+        return lambda x: (scale * matrix @ x).astype(dtype)
+
+    A = read_matrix(LinearOperator(R.shape, times(R), times(R.T), dtype=dtype), copy=False).matrix
+    assert np.finfo(dtype).eps <= A.entries.entry_eps <= 10 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("side", ["rows", "columns"])
+@pytest.mark.parametrize("small", [1e-13, 1e-17])
+def test_dust_is_told_from_the_entries_of_short_rows_and_columns(side, small):
+    n, kernel = 120, np.exp(-(np.arange(-15.0, 16) ** 2) / 8)
+    blur, scales = fft_blur(n, kernel), np.repeat([1.0, small], n // 2)
+    D, true = hidden(np.diag(scales)), linalg.toeplitz(np.pad(kernel[15:], (0, n - 16)))
+    matrix = dense(read_operator(D @ blur if side == "rows" else blur @ D).extract().matrix)
+    assert_allclose(matrix / (scales[:, None] if side == "rows" else scales), true, atol=2e-14)
+
+
+def shifted_normal_operator(n):
+    blur = conv.Convolve1D(n, np.exp(-(np.arange(-10.0, 11) ** 2) / 12), offset=10)
+    return blur, pylops.Identity(n) + blur.H * blur
+
+
+def test_a_product_of_stencils_is_extracted_at_its_price(rng):
+    blur, source = shifted_normal_operator(20_000)
+    A, x = read_operator(source), rng.standard_normal(20_000)
+    price, before = A.extraction_products, blur.matvec_count
+    assert_allclose(A.extract(price).matrix @ x, source @ x, atol=1e-11)
+    assert blur.matvec_count - before <= price < 1000
+
+
+def test_a_short_solve_recovers_no_entries(rng):
+    _, source = shifted_normal_operator(20_000)
+    rbkvs(source, rng.standard_normal(20_000), maxiter=10)
+    assert source.matvec_count + source.rmatvec_count < 50
+
+
+def test_extraction_gives_up_when_its_price_proves_wrong():
+    source = pylops.FirstDerivative(3000)
+    source._hmatvec, source._hrmatvec = (lambda x: np.roll(x, 9)), (lambda y: np.roll(y, -9))
+    A = read_operator(source)
+    price = A.extraction_products
+    with pytest.raises(ValueError, match="would take 6,000 products"):
+        A.extract(price)
+    assert source.matvec_count + source.rmatvec_count < price + 10 < 100
+    assert A.extraction_products == 6000
+
+
+def test_a_costly_assembly_waits_until_it_is_asked_for(rng):
+    left, right = rng.standard_normal((2, 1000, 1000))
+    A = read_operator(M(left) @ M(right))
+    assert 20 < A.extraction_products < 100
+    assert_allclose(A.extract().matrix[0], left[0] @ right, atol=1e-11)
+
+
+def test_the_warning_filters_are_left_alone():
+    """Another thread would see any change, however brief."""
+    filters, seen = warnings.filters, []
+
+    class Watching(np.ndarray):
+        def dot(self, x):
+            seen.append(warnings.filters is filters)
+            return np.asarray(self).dot(x)
+
+    for matrix in R, C:
+        A = M(matrix.view(Watching))
+        rbkvs(A, d)
+        rbkvs(pylops.Flip(6, dtype=matrix.dtype) @ A, d)
+    assert seen
+    assert all(seen)

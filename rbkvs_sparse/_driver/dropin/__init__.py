@@ -34,7 +34,7 @@ class DropIn:
         self._request, self._show = request, show
         self._system = System(A, b, x0, request)
         self._path = self._system.start()
-        self._next_conversion = CONVERT_AFTER
+        self._next_conversion = sys.maxsize if isinstance(self._path.A, Matrix) else CONVERT_AFTER
         self._bound_norm()
 
     def solve(self) -> Fields:

@@ -13,6 +13,8 @@ from ..._linear.matrix import Matrix
 from ..._result import Result
 from .system import Measures, System
 
+# From this many iterations the norms are recomputed, which costs as much as one more.
+LONG_SOLVE = 32
 # A recomputed norm may miss its rule by this many rounding errors...
 SLACK = 16
 # ...and holds "as nearly as rounding allows" within this many.
@@ -36,13 +38,14 @@ class Fields(NamedTuple):
 
 
 def from_path(system: System, path: GolubKahan) -> Fields:
-    """An operator is trusted, so its norms are the running estimates. A matrix's are recomputed."""
+    """The norms are the running estimates, unless rounding has had time to part them from the
+    truth. An operator is trusted even then."""
     s, d, x = path.state, path.correction, system.solution(path.correction)
     istop, anorm, move = Stop(s["istop"]), float(s["anorm"]), norm(d)
     if not _represents(system, x, d):
         x, istop = system.solution(np.zeros_like(d)), Stop.BREAKDOWN
         measures = system.measure(x)
-    elif isinstance(system.A, Matrix) and path.itn:
+    elif isinstance(system.A, Matrix) and path.itn >= LONG_SOLVE:
         measures = system.measure(x)
         if istop in (Stop.RESIDUAL, Stop.GRADIENT):
             istop = _rule_met(system, path, x, measures, anorm, EPS) or Stop.BREAKDOWN
@@ -74,10 +77,10 @@ def from_core(system: System, path: GolubKahan, result: Result) -> Fields:
 
 
 def _represents(system: System, x: Array, d: Array) -> bool:
+    if not system.x_exponent:
+        return norm(x) < math.inf
     if not np.isfinite(x).all():
         return False
-    if not system.x_exponent:
-        return True
     length = max(norm(d), scaled_number(norm(x), -system.x_exponent))
     return norm(system.correction(x) - d) <= UNREPRESENTED * length
 

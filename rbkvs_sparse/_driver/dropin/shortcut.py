@@ -11,8 +11,9 @@ from ..._result import Result
 from ..session import Session, check_options
 from ..setup import Setup
 
-# Progress is first judged after this many iterations, and again whenever their number has doubled.
-FIRST_LOOK = 16
+# Progress is first judged after this many iterations, or more if they are very cheap, and again
+# whenever their number has doubled.
+FIRST_LOOK = 12
 # The core goes on to full accuracy, so it saves time only where this many iterations remain...
 LONG_WAY = 150
 # ...and where they outweigh its fixed cost, counted in entries of A and of the vectors.
@@ -33,14 +34,14 @@ def proves_slow(path: GolubKahan, advance: Callable[[int], None]) -> bool:
     """Follow the path until it ends, or until its progress says that the end is far."""
     s, A = path.state, path.A
     entries = A.nnz + sum(A.shape) if isinstance(A, Matrix) else math.inf
-    long_way = LONG_WAY + CORE_OVERHEAD / max(entries, 1)
-    advance(max(min(FIRST_LOOK, s["limit"] // 4) // 2, 1))
+    overhead, limit = CORE_OVERHEAD / max(entries, 1), int(s["limit"])
+    advance(max(min(FIRST_LOOK + int(overhead) // 4, limit // 4) // 2, 1))
     while path.is_running:
         done, before = path.itn, s["distance"]
         advance(2 * done)
         if path.is_running:
             # If the distance to the rules goes on falling at this rate:
             gain = math.log(before / s["distance"]) if before < math.inf else 0.0
-            if done * math.log(s["distance"]) > min(long_way, s["limit"] - path.itn) * gain:
+            if done * math.log(s["distance"]) > min(LONG_WAY + overhead, limit - path.itn) * gain:
                 return True
-    return bool(s["istop"] == Stop.CONDITION)
+    return int(s["istop"]) == Stop.CONDITION

@@ -1,6 +1,7 @@
 """``A``, ``b`` and ``x0`` of a call to `lsqr` or `lsmr`: checked, and scaled for the iteration."""
 
 import math
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ class System:
     """
 
     def __init__(self, A: Any, b: Any, x0: Any, request: Request) -> None:
-        self._source = A if (array := held_array(A)) is None else array
+        self._source = A if not _is_operator(A) or (array := held_array(A)) is None else array
         b, x0 = _flat(b, "b"), None if x0 is None else _flat(x0, "x0")
         self._checked: Checked | None = None
         self.A: Matrix | Trusted
@@ -68,16 +69,15 @@ class System:
         self.b = widened(check_columns(b, "b", m, self.shape))
         self.x0 = None if x0 is None else widened(check_columns(x0, "x0", n, self.shape))
         self._request = request
+        self._has_complex_data = b.dtype.kind == "c" or (x0 is not None and x0.dtype.kind == "c")
 
     def start(self) -> GolubKahan:
         """Choose the scales, and begin the iteration. This takes the products that SciPy does."""
         request, r = self._request, self._first_residual()
-        self.bnorm = norm(scaled(self.b if self.b.any() else r, -self.b_exponent))
-        u = scaled(r, -self.b_exponent)
-        self.first_norm = beta = norm(u)
-        u = u / (beta or 1.0)
+        self.first_norm = beta = norm(r)
+        u = r / (beta or 1.0)
         gradient = self._adjoint_times(u) if beta else np.zeros(self.shape[1], self._dtype(u))
-        gradient = scaled(gradient, -self._rescale(norm(gradient)))
+        gradient = scaled(gradient, -self._rescale(gradient))
         self.damp = scaled_number(request.damp, -self.A_exponent)
 
         problem = self.A, u, beta, gradient, self.damp, self.bnorm, request.tolerances(*self.shape)
@@ -110,10 +110,12 @@ class System:
         return self._checked
 
     def solution(self, correction: Array) -> Array:
-        """A fresh ``x`` in the caller's units."""
+        """``x`` in the caller's units."""
         x = scaled(correction, self.x_exponent)
+        if self.x0 is None:
+            return x
         with np.errstate(over="ignore", invalid="ignore"):
-            return x.copy() if self.x0 is None else self.x0 + x
+            return self.x0 + x
 
     def correction(self, x: Array) -> Array:
         return scaled(x if self.x0 is None else x - self.x0, -self.x_exponent)
@@ -139,31 +141,37 @@ class System:
 
     def _dtype(self, x: Array) -> Any:
         """An operator's sides may differ, but with a stored matrix all is complex or all real."""
-        if not self.has_entries:
+        if not isinstance(self.A, Matrix):
             return x.dtype
-        A = self.A if isinstance(self.A, Matrix) else self._source
-        return double_type(any(map(np.iscomplexobj, (A, self.b, self.x0))))
+        return double_type(self._has_complex_data or self.A.dtype.kind == "c")
 
     def _adjoint_times(self, y: Array) -> Array:
-        gradient = self.A.adjoint_times(y.astype(self._dtype(y)))
+        if isinstance(self.A, Matrix):
+            return self.A.adjoint_times(widened(y, self._dtype(y)))
+        gradient = self.A.adjoint_times(y.copy())
         is_complex = gradient.dtype.kind == "c" or np.iscomplexobj(self.x0)
-        return widened(gradient, double_type(is_complex), copy=isinstance(self.A, Trusted))
+        return gradient.astype(double_type(is_complex))
 
     def _first_residual(self) -> Array:
-        r, exponents = self.b, [exponent_of(self.b, "b")]
-        if self.x0 is not None and exponent_of(self.x0, "x0") is not None:
+        """``b - A x0``, scaled. This sets `b_exponent` and `bnorm`."""
+        b = r = self.b
+        self.b_exponent, self.bnorm = 0, _checked_norm(b, "b")
+        size, is_zero = self.bnorm, not self.bnorm
+        if self.x0 is not None and _checked_norm(self.x0, "x0"):
             r = self.residual(self.x0)
-            if not np.isfinite(r).all():
-                raise ValueError("x0 is too large: b - A @ x0 does not fit double precision")
-            exponents.append(exponent_of(r, "A"))
-        exponent = max((each for each in exponents if each is not None), default=0)
-        self.b_exponent = exponent if abs(exponent) > SAFE_EXPONENT else 0
+            size = max(size, _checked_norm(r, "x0 is too large: b - A @ x0"))
+        if size and not 2.0**-SAFE_EXPONENT < size < 2.0**SAFE_EXPONENT:
+            self.b_exponent = math.frexp(min(size, sys.float_info.max))[1]
+            b, r = scaled(b, -self.b_exponent), scaled(r, -self.b_exponent)
+        if is_zero or self.b_exponent:
+            self.bnorm = norm(r if is_zero else b)
         return r
 
-    def _rescale(self, size: float) -> int:
-        """Bring the larger of ``A`` and the damping to a safe size. An operator's is `size`."""
+    def _rescale(self, gradient: Array) -> int:
+        """Bring the larger of ``A`` and the damping to a safe size. An operator's is judged by
+        its first product."""
         A, damp = self.A, self._request.damp
-        size = A.frobenius if isinstance(A, Matrix) else size
+        size = A.frobenius if isinstance(A, Matrix) else norm(gradient)
         exponents = [math.frexp(size)[1]] if size else []
         exponents += [math.frexp(damp)[1] - self.A_exponent] if damp else []
         if abs(excess := max(exponents, default=0)) <= SAFE_EXPONENT:
@@ -176,6 +184,13 @@ class System:
         return excess
 
 
+def _checked_norm(x: Array, name: str) -> float:
+    """Refuses NaN and infinity, though the norm itself may overflow."""
+    if not (size := norm(x)) < math.inf:
+        exponent_of(x, name)
+    return size
+
+
 def _flat(value: Any, name: str) -> Array:
     array = as_numbers(value, name)
     if array.ndim > 1 and (array := array.squeeze()).ndim > 1:
@@ -186,7 +201,7 @@ def _flat(value: Any, name: str) -> Array:
 
 
 def _is_operator(A: Any) -> bool:
-    return not (sparse.issparse(A) or isinstance(A, np.ndarray)) and is_operator(A)
+    return is_operator(A) and not (sparse.issparse(A) or isinstance(A, np.ndarray))
 
 
 def _is_large_and_dense(A: Any) -> bool:
@@ -198,7 +213,7 @@ def _as_operator(A: Any) -> Any:
     if _is_operator(A):
         return A
     if sparse.issparse(A) and A.format not in ("lil", "dok"):
-        is_costly = np.size(A.data) >= LARGE_SPARSE and needs_conversion(A)
+        is_costly = A.data.size >= LARGE_SPARSE and needs_conversion(A)
     else:
         is_costly = _is_large_and_dense(A)
     return OwnProducts(A) if is_costly and A.dtype.char in "fdFD" and A.dtype.isnative else None

@@ -39,7 +39,11 @@ class GolubKahan(ABC):
     Attributes
     ----------
     state : record
-        The estimates, ``itn`` and ``istop``, by name.
+        The estimates and ``istop``, by name.
+    itn : int
+        Iterations done.
+    is_running : bool
+        Whether no rule holds yet.
     vectors : list of ndarray
         ``v``, ``d`` and the method's own.
     """
@@ -60,21 +64,14 @@ class GolubKahan(ABC):
         self.state = s = self._record[0]
         if alpha := norm(gradient):
             gradient /= alpha
-        self.vectors = [gradient, np.zeros_like(gradient)]
+        self.vectors = [gradient, np.zeros(len(gradient), gradient.dtype)]
         s["atol"], s["btol"], s["conlim"], s["limit"] = tolerances
         # The stored u is β times the unit one, which spares a pass over it.
         s["alpha"], s["beta"], s["damp"], s["bnorm"] = alpha, 1.0, damp, bnorm
         s["rnorm"], s["arnorm"] = beta, alpha * beta
         s["ceiling"] = s["distance"] = math.inf
-        s["istop"] = Stop.START if not alpha else RUNNING if tolerances.limit else Stop.LIMIT
-
-    @property
-    def is_running(self) -> bool:
-        return bool(self.state["istop"] == RUNNING)
-
-    @property
-    def itn(self) -> int:
-        return int(self.state["itn"])
+        self.itn, self.is_running = 0, bool(alpha and tolerances.limit)
+        s["istop"] = RUNNING if self.is_running else int(Stop.LIMIT if alpha else Stop.START)
 
     @property
     def correction(self) -> Array:
@@ -87,16 +84,11 @@ class GolubKahan(ABC):
 
     def advance(self, until: int) -> None:
         """Iterate until a rule holds or `itn` reaches `until`."""
-        if not isinstance(A := self.A, Matrix):
-            self._advance_by_products(A, until)
-            return
-        v = self.vectors[0]
-        self._u = widened(self._u, v.dtype)
-        # Reading A twice is cheaper than reaching at random into two long vectors at once.
-        fuse = v.nbytes < CACHED_BYTES or not A.is_scattered
-        z = np.empty_like(v)
-        parts = _real(z), *map(_real, self.vectors)
-        self._run(A.rows, fuse, self._u, v, z, self._record, parts, until)
+        if isinstance(self.A, Matrix):
+            self._advance_by_rows(self.A, until)
+        else:
+            self._advance_by_products(self.A, until)
+        self.itn, self.is_running = int(self.state["itn"]), int(self.state["istop"]) == RUNNING
 
     @abstractmethod
     def bound_norm(self, frobenius: float) -> None:
@@ -113,6 +105,15 @@ class GolubKahan(ABC):
         rows: Rows, fuse: bool, u: Array, v: Array, z: Array, record: Array, parts: Any, until: int
     ) -> None:
         """Whole iterations on a stored matrix."""
+
+    def _advance_by_rows(self, A: Matrix, until: int) -> None:
+        v = self.vectors[0]
+        self._u = widened(self._u, v.dtype)
+        # Reading A twice is cheaper than reaching at random into two long vectors at once.
+        fuse = v.nbytes < CACHED_BYTES or not A.is_scattered
+        z = np.empty_like(v)
+        parts = _real(z), *map(_real, self.vectors)
+        self._run(A.rows, fuse, self._u, v, z, self._record, parts, until)
 
     def _advance_by_products(self, A: Products, until: int) -> None:
         s, parts = self.state, tuple(map(_real, self.vectors))

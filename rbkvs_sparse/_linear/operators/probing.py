@@ -22,8 +22,6 @@ BATCH_ENTRIES = 2**17
 SAMPLE = 16
 # An entry below this many times eps·‖A‖ may be rounding dust.
 DUST = 8
-# The entries of a row from whose rounding errors that of the middle one is judged.
-NEIGHBOURS = 9
 # From this share of nonzeros, a dense array is both smaller and faster.
 DENSE = 0.6
 
@@ -64,7 +62,7 @@ def probe(A: "Operator") -> Explicit:
 def _rows(A: "Operator", combine: Callable[[Array], Array], count: int, length: int) -> Explicit:
     """The matrix whose row ``i`` is ``combine(e_i)``."""
     dust = DUST * A.eps * A.norm
-    itemsize = A.dtype.itemsize
+    itemsize, column_errors = A.dtype.itemsize, np.zeros(length)
 
     def row(i: int, height: float) -> Array:
         unit = np.zeros(count, A.dtype)
@@ -76,13 +74,11 @@ def _rows(A: "Operator", combine: Callable[[Array], Array], count: int, length: 
         small = (abs(rows) <= dust) & (rows != 0)
         for k in np.flatnonzero(small.any(axis=1)):
             # A true entry, however small, scales with the probe. The dust of an FFT does not.
-            gap = abs(row(indices[k], math.pi) / math.pi - rows[k])
-            # It is no larger than its error. A neighbour's stands in where that is small by chance.
-            error, size = (
-                np.convolve(gap, np.ones(NEIGHBOURS))[NEIGHBOURS // 2 :][:length],
-                abs(rows[k]),
-            )
-            rows[k, small[k] & (gap > math.sqrt(A.eps) * size) & (size <= DUST * error)] = 0
+            size, gap = abs(rows[k]), abs(row(indices[k], math.pi) / math.pi - rows[k])
+            np.maximum(column_errors, gap, out=column_errors)
+            # Nor does dust stand out from the errors of its row, or from those of its column.
+            is_faint = size <= DUST * np.minimum(column_errors, gap.max())
+            rows[k, small[k] & is_faint & (gap > math.sqrt(A.eps) * size)] = 0
         return rows
 
     sample = range(0, count, -(-count // SAMPLE))

@@ -107,7 +107,7 @@ def first_adjoint_product(calls: Calls, y: Array) -> Array:
 
 
 def require_finite(*products: Array) -> None:
-    if not all(np.isfinite(y).all() for y in products):
+    if not all(norm(widened(y)) < math.inf or np.isfinite(y).all() for y in products):
         raise ValueError("A must be finite, but a product with it holds NaN or infinity")
 
 

@@ -48,7 +48,7 @@ class Trusted:
             return y
         # The adjoint of a map from real to complex vectors is real too, but it uses both parts.
         y = y.copy()
-        self._drops = np.array_equal(y, self._call(x.real.copy(), adjoint))
+        self._drops = not self._call(x - x.real, adjoint).any()
         return y + 1j * self._call(x.imag.copy(), adjoint) if self._drops else y
 
     def _call(self, x: Array, adjoint: bool) -> Array:
