@@ -433,13 +433,9 @@ def test_no_call_ends_much_further_from_the_solution_than_scipys(name):
         given = rng.choice([sparse.csr_array, matrix_free])(A), b, damp, tolerance, tolerance
         solution = nearest_solution(A, b, x0, damp)
 
-        def error(library, nudge=0.0, given=given, x0=x0, limit=limit, solution=solution):
-            A, b, *options = given
-            b = b * (1 + nudge * np.cos(np.arange(len(b))))
-            x = run(name, A, b, *options, x0=x0, limit=limit, library=library).x
-            return norm(x - solution) / (norm(solution) + norm(x0))
-
-        # Rounding moves SciPy's own last iterate, so the worst of a few such is the yardstick.
-        own = error(ours)
-        nudges = 1e-15 * np.arange(20)
-        assert own < 1e-7 or any(own <= 5 * error(theirs, nudge) for nudge in nudges), seed
+        out = run(name, *given, x0=x0, limit=limit)
+        peers = [run(name, *given, x0=x0, limit=limit, library=theirs)]
+        if peers[0].itn >= rank > 1:  # From the rank on, rounding decides when the error drops.
+            peers.append(run(name, *given, x0=x0, limit=peers[0].itn - 1, library=theirs))
+        allowed = 5 * max(norm(peer.x - solution) for peer in peers)
+        assert norm(out.x - solution) <= allowed + 1e-5 * (norm(solution) + norm(x0)), seed

@@ -172,10 +172,10 @@ class Problem:
         sizes = norm(self.b, axis=0) + self.norm * (norm(x, axis=0) + norm(self.x0, axis=0))
         return x, norm(r, axis=0), norm(gradient, axis=0), sizes
 
-    def check_row_space(self, x, tolerances=0.0):
+    def check_row_space(self, x, tolerances=0.0, eps=EPS):
         stray = norm(self.null_space @ (x - self.x0), axis=0)
         # No method can place the null space more exactly than eps times the condition number.
-        blur = 1e-7 + 1e3 * EPS * self.condition + self.eps
+        blur = 1e-7 + 1e3 * eps * self.condition + self.eps
         natural = norm(x, axis=0) + norm(self.x0, axis=0) + norm(self.b, axis=0) / (self.norm or 1)
         allowed = blur * natural
         if self.damp and self.norm:
@@ -246,8 +246,10 @@ def check_scipy_fields(problem, solver, atol, btol):
     anorm = np.hypot(norm(problem.A), problem.damp * problem.case.n**0.5)
     anorm = max(anorm, out[5] / problem.A_scale)  # Rounding inflates SciPy's estimate.
     residual = np.hypot(residual, problem.damp * norm(x - problem.x0))
-    # A single-precision operator is given single vectors, as by SciPy.
-    eps = problem.eps if problem.case.format == "operator" else EPS
+    # An operator, or a large matrix in another format than CSR, multiplies in its own precision.
+    case = problem.case
+    is_own = case.format == "operator" or (case.format != "csr" and case.m * case.n > 30_000)
+    eps = problem.eps if is_own else EPS
     rounding = 30 * eps * (size + problem.damp * norm(x))
     assert not np.isnan(out[1:8]).any(), "NaN among the fields"
     assert abs(reported - residual) <= rounding, "the residual is not that of x"
@@ -258,7 +260,7 @@ def check_scipy_fields(problem, solver, atol, btol):
     if istop in (0, 2):
         assert gradient <= anorm * (atol * residual + rounding), "not a least-squares solution"
     if istop <= 2:
-        problem.check_row_space(x)
+        problem.check_row_space(x, eps=eps)
     if problem.condition <= 1e3:
         # With b = 0 and btol = 0 the answer may be x = 0, and rule 1 then asks for r = 0.
         attainable = atol >= 1e-6 and problem.case.start <= 1 and (btol or problem.b.any())

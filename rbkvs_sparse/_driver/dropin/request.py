@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ..._checks.arguments import check_limit, check_nonnegative, check_real
 from ..._krylov.golub_kahan import Tolerances
+from ..._linear.operators.products import SINGLE_EPS
 
 METHODS = ("auto", "lsqr", "scaled", "kaczmarz", "cholesky")
 # A looser tolerance, a lower limit or a lower conlim may be meant to regularise.
@@ -29,11 +30,17 @@ class Request(NamedTuple):
     @property
     def wants_solution(self) -> bool:
         """Whether nothing suggests that an early iterate is wanted."""
-        return (
-            max(self.atol, self.btol) <= TIGHT
-            and (self.limit is None or self.limit >= FEWEST_UNLIMITED)
-            and self.conlim >= DEFAULT_CONLIM
-        )
+        is_tight = max(self.atol, self.btol) <= TIGHT
+        return is_tight and not self.is_short and self.conlim >= DEFAULT_CONLIM
+
+    @property
+    def is_short(self) -> bool:
+        return self.limit is not None and self.limit < FEWEST_UNLIMITED
+
+    @property
+    def allows_single(self) -> bool:
+        """Whether the solve will end before it meets the rounding errors of single precision."""
+        return self.is_short or min(self.atol, self.btol) >= SINGLE_EPS
 
     @property
     def may_leave(self) -> bool:

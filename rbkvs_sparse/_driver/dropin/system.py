@@ -23,7 +23,6 @@ from ..._kernels.vectors import norm
 from ..._krylov.golub_kahan import LSMR, LSQR, GolubKahan
 from ..._linear.matrix import Matrix
 from ..._linear.operators import OwnProducts, Trusted, held_array, is_operator, matrix_at_hand
-from ..._linear.operators.products import SINGLE_EPS
 from ..._linear.read import Checked, needs_conversion, read_matrix, rescaled
 from .request import Request
 
@@ -61,8 +60,7 @@ class System:
         self.A: Matrix | Trusted
         if (operator := _as_operator(self._source)) is not None:
             single = is_single(b.dtype) and (x0 is None or is_single(x0.dtype))
-            too_tight = request.wants_solution and max(request.atol, request.btol) < SINGLE_EPS
-            self.A, self.A_exponent = Trusted(operator, single and not too_tight), 0
+            self.A, self.A_exponent = Trusted(operator, single and request.allows_single), 0
         else:
             self.A, self.A_exponent = self._stored()
         self.shape = m, n = self.A.shape
