@@ -12,7 +12,7 @@ from ..._linear.matrix import Matrix
 from . import log
 from .fields import Fields, from_core, from_path
 from .request import Request, check_request
-from .shortcut import proves_slow, solve_by_core
+from .shortcut import should_leave, solve_by_core
 from .system import System
 
 __all__ = ["DropIn", "check_request"]
@@ -55,7 +55,7 @@ class DropIn:
         if request.names_preconditioner and path.is_running:
             return self._leave()[0]
         other = None
-        if request.may_leave and proves_slow(path, self._advance) and self._can_leave():
+        if request.may_leave and should_leave(path, self._advance, self._can_leave):
             other, is_final = self._leave()
             if is_final:
                 return other
@@ -66,8 +66,6 @@ class DropIn:
         return own
 
     def _can_leave(self) -> bool:
-        if self._path.itn >= self._path.state["limit"]:
-            return False
         if self._request.method is None:
             return self._convert()
         try:

@@ -89,6 +89,6 @@ def check_request(
 
 def _check_limit(limit: Any, name: str) -> int | None:
     """As in SciPy, a fraction such as ``n / 4`` is rounded up."""
-    if limit is not None and 0 < (number := check_real(limit, name)) < math.inf:
+    if not isinstance(limit, int | None) and 0 < (number := check_real(limit, name)) < math.inf:
         limit = math.ceil(number)
     return check_limit(limit, name)

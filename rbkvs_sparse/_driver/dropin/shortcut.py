@@ -30,8 +30,10 @@ def solve_by_core(
     )
 
 
-def proves_slow(path: GolubKahan, advance: Callable[[int], None]) -> bool:
-    """Follow the path until it ends, or until its progress says that the end is far."""
+def should_leave(
+    path: GolubKahan, advance: Callable[[int], None], can_leave: Callable[[], bool]
+) -> bool:
+    """Follow the path until it ends, or until the end seems far and the core can take over."""
     s, A = path.state, path.A
     entries = A.nnz + sum(A.shape) if isinstance(A, Matrix) else math.inf
     overhead, limit = CORE_OVERHEAD / max(entries, 1), int(s["limit"])
@@ -42,6 +44,7 @@ def proves_slow(path: GolubKahan, advance: Callable[[int], None]) -> bool:
         if path.is_running:
             # If the distance to the rules goes on falling at this rate:
             gain = math.log(before / s["distance"]) if before < math.inf else 0.0
-            if done * math.log(s["distance"]) > min(LONG_WAY + overhead, limit - path.itn) * gain:
+            long_way = min(LONG_WAY + overhead, limit - path.itn)
+            if done * math.log(s["distance"]) > long_way * gain and can_leave():
                 return True
-    return int(s["istop"]) == Stop.CONDITION
+    return int(s["istop"]) == Stop.CONDITION and path.itn < limit and can_leave()

@@ -67,7 +67,7 @@ class System:
         self.b = widened(check_columns(b, "b", m, self.shape))
         self.x0 = None if x0 is None else widened(check_columns(x0, "x0", n, self.shape))
         self._request = request
-        self._has_complex_data = b.dtype.kind == "c" or (x0 is not None and x0.dtype.kind == "c")
+        self._has_complex_data = _is_complex(b) or _is_complex(x0)
 
     def start(self) -> GolubKahan:
         """Choose the scales, and begin the iteration. This takes the products that SciPy does."""
@@ -147,7 +147,7 @@ class System:
         if isinstance(self.A, Matrix):
             return self.A.adjoint_times(widened(y, self._dtype(y)))
         gradient = self.A.adjoint_times(y.copy())
-        is_complex = gradient.dtype.kind == "c" or np.iscomplexobj(self.x0)
+        is_complex = _is_complex(gradient) or _is_complex(self.x0)
         return gradient.astype(double_type(is_complex))
 
     def _first_residual(self) -> Array:
@@ -196,6 +196,10 @@ def _flat(value: Any, name: str) -> Array:
             f"{name} must be one vector, not of shape {array.shape}. rbkvs takes several."
         )
     return array
+
+
+def _is_complex(x: Array | None) -> bool:
+    return x is not None and x.dtype.kind == "c"
 
 
 def _is_operator(A: Any) -> bool:

@@ -34,7 +34,7 @@ def held_array(A: Any) -> Any:
     """The dense or sparse array that an operator does nothing but multiply by, or else None."""
     if _class_name(A) not in _HOLDERS or getattr(A, "reshape", False):
         return None
-    array = getattr(A, "A", None)
+    array: Any = getattr(A, "A", None)
     is_array = sparse.issparse(array) or isinstance(array, np.ndarray)
     return array if is_array and array.shape == tuple(A.shape) else None
 
