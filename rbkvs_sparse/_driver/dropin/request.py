@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from ..._checks.arguments import check_limit, check_nonnegative, check_real
 from ..._checks.choices import METHODS
+from ..._kernels.vectors import SINGLE_EPS
 from ..._krylov.golub_kahan import Tolerances
-from ..._linear.operators.products import SINGLE_EPS
 
 # A looser tolerance, a lower limit or a lower conlim may be meant to regularise.
 TIGHT, FEWEST_UNLIMITED, DEFAULT_CONLIM = 1e-6, 1000, 1e8
