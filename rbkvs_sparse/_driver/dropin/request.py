@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from ..._checks.arguments import check_limit, check_nonnegative, check_real
 from ..._checks.choices import METHODS
+from ..._kernels.vectors import SINGLE_EPS
 from ..._krylov.golub_kahan import Tolerances
 
 # A looser tolerance, a lower limit or a lower conlim may be meant to regularise.
@@ -29,11 +30,17 @@ class Request(NamedTuple):
     @property
     def wants_solution(self) -> bool:
         """Whether nothing suggests that an early iterate is wanted."""
-        return (
-            max(self.atol, self.btol) <= TIGHT
-            and (self.limit is None or self.limit >= FEWEST_UNLIMITED)
-            and self.conlim >= DEFAULT_CONLIM
-        )
+        is_tight = max(self.atol, self.btol) <= TIGHT
+        return is_tight and not self.is_short and self.conlim >= DEFAULT_CONLIM
+
+    @property
+    def is_short(self) -> bool:
+        return self.limit is not None and self.limit < FEWEST_UNLIMITED
+
+    @property
+    def allows_single(self) -> bool:
+        """Whether the solve will end before it meets the rounding errors of single precision."""
+        return self.is_short or min(self.atol, self.btol) >= SINGLE_EPS
 
     @property
     def may_leave(self) -> bool:
@@ -82,6 +89,6 @@ def check_request(
 
 def _check_limit(limit: Any, name: str) -> int | None:
     """As in SciPy, a fraction such as ``n / 4`` is rounded up."""
-    if limit is not None and 0 < (number := check_real(limit, name)) < math.inf:
+    if not isinstance(limit, int | None) and 0 < (number := check_real(limit, name)) < math.inf:
         limit = math.ceil(number)
     return check_limit(limit, name)
