@@ -12,9 +12,9 @@ from scipy.sparse.linalg import lsqr
 from systems import gaussian, relative_error, with_spectrum
 
 from rbkvs_sparse import factorize, gallery, rbkvs
+from rbkvs_sparse._kernels.lookahead import CACHED_NONZEROS
 from rbkvs_sparse._krylov.preconditioners.identity import should_fuse
 from rbkvs_sparse._krylov.preconditioners.sweeps.blocks import draw_blocks
-from rbkvs_sparse._krylov.preconditioners.sweeps.lookahead import CACHED_NONZEROS
 from rbkvs_sparse._krylov.preconditioners.sweeps.sweep import Sweep
 from rbkvs_sparse._linear.read import read_matrix
 

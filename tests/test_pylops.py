@@ -108,7 +108,7 @@ def test_steps_and_runs_can_be_mixed_and_the_limit_raised():
 
 
 def test_an_iterate_changed_between_steps_is_followed(monkeypatch):
-    monkeypatch.setattr("rbkvs_sparse.integrations.pylops.FEWEST_PASSES", 50)
+    monkeypatch.setattr("rbkvs_sparse._driver.task.FEWEST_PASSES", 50)
     # One equation for two unknowns: the solution nearest zero is (0.5, -0.5).
     solver = RBKVS(pylops.MatrixMult(sparse.csr_array([[1.0, -1.0]])))
     solver.callback = lambda x: np.maximum(x, 0, out=x)

@@ -9,10 +9,10 @@ import numpy as np
 
 from .._kernels.compile import Array
 from .._krylov.iteration import Iterate
-from .._krylov.preconditioners.base import Candidate, Preconditioner
+from .._krylov.preconditioners.base import Preconditioner
 from .._krylov.preconditioners.workspace import Workspace
-from .null_space import NullSpace, find_null_space
-from .policy import build
+from .null_space import Effort, NullSpace, find_null_space
+from .policy import Policy, build
 from .stopping import ATTAINABLE, StoppingTest, merged
 
 # The share of a null vector that may lie in the row space, unless the caller's tolerance for the
@@ -48,22 +48,22 @@ class LeastNorm:
             return ""
         return f"; {count} null vector{'s' * (count > 1)} found and removed"
 
-    def find(self, candidate: Candidate, preconditioner: Preconditioner, passes: int) -> bool:
+    def find(self, policy: Policy, preconditioner: Preconditioner, passes: int) -> bool:
         """Look for the null space with a preconditioner whose solve took so many passes."""
         workspace, rows = self._workspace, self._workspace.row_space
         accuracy = 0.0 if preconditioner.is_direct else self._accuracy
-        passes = PATIENCE * passes + FREE_PASSES
+        effort = Effort(accuracy, PATIENCE * passes + FREE_PASSES, policy.null_panels())
 
         def search() -> NullSpace | None:
             if rows is workspace:
-                return find_null_space(rows.A, preconditioner, accuracy, passes, False)
+                return find_null_space(rows.A, preconditioner, effort)
             # Slight damping hardly changes a factor. Anything else is built again without it.
             if preconditioner.is_direct and (
-                found := find_null_space(rows.A, preconditioner, accuracy, passes, True)
+                found := find_null_space(rows.A, preconditioner, effort, steps_only=True)
             ):
                 return found
-            own = build(rows, candidate)
-            return find_null_space(rows.A, own, accuracy, passes, False) if own else None
+            own = build(rows, policy.current)
+            return find_null_space(rows.A, own, effort) if own else None
 
         self._null_space = workspace.once(("null space", preconditioner, accuracy), search)
         return self.is_known

@@ -6,6 +6,7 @@ nothing to remove.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,11 +26,11 @@ NULL_VECTOR = 1e-13
 # A start has vanished at this many times the accuracy asked for, within these bounds. One with a
 # part in the null space passes for vanished with about that probability.
 VANISHED, LEAST_VANISHED, MOST_VANISHED = 100.0, 1e-7, 1e-4
-# The most panels of starts to try. Beyond them, a second solve is cheaper than a basis.
-MOST_PANELS = 4
-# The null space is all found once the vectors span this many fewer dimensions than their number,
-# counting singular values above this share of the largest.
-SPARE_VECTORS, INDEPENDENT = 1, 1e-3
+# Starts are taken one by one up to this many, unless the first shows that more will be needed.
+SINGLE_STARTS = 3
+# The null space is all found once the vectors span fewer dimensions than their number. A singular
+# value counts above this many times the accuracy, within these bounds, as a share of the largest.
+INDEPENDENT, LEAST_INDEPENDENT, MOST_INDEPENDENT = 1e3, 1e-5, 1e-3
 # Single steps with a factor go on while each divides the image by this much.
 STEP_GAIN = 30.0
 # The vectors are looked at each time that the image has fallen by this factor, or sooner.
@@ -48,15 +49,23 @@ class NullSpace:
         return x - self._basis @ (self._basis.conj().T @ x) if self.dimension else x
 
 
+class Effort(NamedTuple):
+    accuracy: float
+    """The share of a null vector that may lie in the row space. Zero for as little as can be."""
+    passes: int
+    """For each start."""
+    panels: int
+
+
 def find_null_space(
-    A: LinearMap, preconditioner: Preconditioner, accuracy: float, passes: int, steps_only: bool
+    A: LinearMap, preconditioner: Preconditioner, effort: Effort, steps_only: bool = False
 ) -> NullSpace | None:
-    """None if it is too large, or if a start takes more than so many passes.
+    """None if it is too large or too unclear for the effort.
 
     With `steps_only`, the preconditioner is a factor made for a matrix that is only near ``A``.
     """
     columns, n, stream = A.columns, A.shape[1], np.zeros(1, np.uint64)
-    most = MOST_PANELS * LANES
+    (accuracy, passes, panels), most = effort, effort.panels * LANES
     if np.count_nonzero(columns.lengths) - A.all_rows > most:
         return None
 
@@ -73,14 +82,16 @@ def find_null_space(
     if size <= _vanished(accuracy):
         return NullSpace(vectors[:, :0])
     # Each dimension keeps, on average, a third for each real part of the start's squared length.
-    if 3 * size**2 > 1.5 * most * (A.dtype.itemsize // 8):
+    if (expected := 3 * size**2 / (A.dtype.itemsize // 8)) > 1.5 * most:
         return None
-    for _ in range(MOST_PANELS):
-        if (more := solve(LANES)) is None:
+    singles = SINGLE_STARTS - 1 if expected < SINGLE_STARTS else 0
+    cut = min(max(INDEPENDENT * accuracy, LEAST_INDEPENDENT), MOST_INDEPENDENT)
+    for lanes in [()] * singles + [(LANES,)] * panels:
+        if (more := solve(*lanes)) is None:
             return None
         vectors = np.concatenate([vectors, more], axis=1)
-        basis = _orthonormal(vectors, INDEPENDENT)
-        if basis.shape[1] + SPARE_VECTORS <= vectors.shape[1]:
+        basis = _orthonormal(_orthonormal(vectors, cut), 0.0)
+        if basis.shape[1] < vectors.shape[1]:
             # What the vectors have outside their common span shows how exact they are.
             outside = vectors - basis @ (basis.conj().T @ vectors)
             error = float(np.linalg.norm(outside) / np.linalg.norm(vectors)) * math.sqrt(

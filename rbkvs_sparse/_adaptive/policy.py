@@ -14,9 +14,9 @@ from .._krylov.preconditioners.cholesky import SEPARATION, Cholesky
 from .._krylov.preconditioners.dense_qr import DenseQR
 from .._krylov.preconditioners.identity import NoPreconditioner
 from .._krylov.preconditioners.scaling import ColumnScaling
+from .._krylov.preconditioners.stored_gram import StoredGram
 from .._krylov.preconditioners.supplied import CallersM
 from .._krylov.preconditioners.sweeps.candidates import ColumnSweeps, RowSweeps
-from .._krylov.preconditioners.sweeps.gram import GramSweeps
 from .._krylov.preconditioners.workspace import Workspace
 from .._linear import costs
 from .round import Outlook
@@ -37,11 +37,12 @@ def _candidates(small: Side, large: Side) -> list[Candidate]:
         Cholesky(large, guarded=True),
         DenseQR(TRIFLING_QR, math.inf),
         Cholesky(small, literal=True),
-        GramSweeps(),
+        StoredGram(swept=True),
         RowSweeps(),
         ColumnScaling(),
         ColumnSweeps(),
         PLAIN,
+        StoredGram(swept=False),
     ]
 
 
@@ -60,18 +61,23 @@ PRIOR_PASSES, LEAST_STAKE = 12, 30
 STEADY_FORESIGHT = 4.5
 # A forecast is trusted up to this many passes, and this many more for each that it rests on.
 # More trust reaches a factor sooner, and loses more when the solve would soon have ended.
-TRUSTED_PASSES, FORESIGHT = 220, 3
+TRUSTED_PASSES, FORESIGHT = 200, 8
 # The price of a factor is known, and the gain of an iteration only guessed. So a factor may cost
 # this many times as much.
 CERTAINTY = 3.0
 # An iteration must promise this share of the present one's work, or less.
 WORTHWHILE = 0.9
 # Finding the null space by iteration takes about this many more solves.
-NULL_SPACE_SOLVES = 3.0
+NULL_SPACE_SOLVES = 4.0
+# A panel of null vectors takes about as long as this many solves. No more panels are tried than
+# the second figure.
+PANEL_SOLVES, MOST_PANELS = 7.0, 4
 # For an iteration, damping of this share of each column's length makes the answer unique.
 ITERATIVE_SEPARATION = 1e-2
 # A residual that keeps this much of its size between reviews suggests an inconsistent system.
 PLATEAU = 0.97
+# A tall system is not taken for consistent until its residual has fallen to this share.
+SUSPECT_SHARE = 0.1
 # A factor that has not finished in this many passes is losing to its shift.
 PATIENCE = 30
 # When a preconditioner is spent, the next may cost this many times the work so far, or this much.
@@ -145,6 +151,10 @@ class Policy:
         margin = SEPARATION if candidate.is_direct else ITERATIVE_SEPARATION
         return not self.workspace.transform.separates(margin)
 
+    def null_panels(self) -> int:
+        """How many panels of null vectors are cheaper than a second solve in the row space."""
+        return MOST_PANELS
+
     def _place(self, candidate: Candidate) -> Workspace:
         """A left preconditioner must not see the damping rows, which are not in the row space."""
         is_left = not candidate.form.minimises_residual
@@ -187,6 +197,7 @@ class Cheapest(Policy):
         super().__init__(workspace, "auto", least_norm)
         self._experience, self._norm = experience, workspace.A.least_norm
         self._gain, self._cost = 1.0, plain_pass(workspace.A)
+        self._is_suspect = workspace.shape[0] > workspace.shape[1]
 
     def opening(self) -> Preconditioner | None:
         A, known = self.workspace.A, self._experience.opening
@@ -211,6 +222,7 @@ class Cheapest(Policy):
         m, n = self.workspace.shape
         if m > n and outlook.fall > PLATEAU and self._is_consistent is None:
             self._is_consistent = False
+        self._is_suspect = m > n and outlook.share > SUSPECT_SHARE
         return self._choose(_expected_passes(outlook))
 
     def instead(self) -> Preconditioner | None:
@@ -224,6 +236,9 @@ class Cheapest(Policy):
     def confine(self, passes: int) -> Preconditioner | None:
         self._left, self._is_confined, self._is_consistent = [], True, True
         return self._rescue(direct_only=False) if self.current.is_direct else self._choose(passes)
+
+    def null_panels(self) -> int:
+        return min(max(int(self._gain * self._experience.solves / PANEL_SOLVES), 1), MOST_PANELS)
 
     def finish(self) -> None:
         self._experience.work += self.spent
@@ -239,6 +254,8 @@ class Cheapest(Policy):
         if not self._applies(self.current):
             stake = max(stake, self._gain * passes * plain_pass(self.workspace.A) * solves)
         untried = [each for each in self._untried() if each is not self.current]
+        if self._is_suspect and self._is_consistent is None:
+            untried = [each for each in untried if each.form is not Form.LEFT]
 
         best, least = None, WORTHWHILE * stake if self._applies(self.current) else math.inf
         for candidate in (each for each in untried if not each.is_direct):
@@ -258,6 +275,9 @@ class Cheapest(Policy):
         """The work of the solves at stake, were they done with this candidate."""
         passes = max(stake / (solves * self._cost) * self._gain / price.gain, price.fewest)
         if self.may_stray(candidate) and not self.may_stray(self.current):
+            m, n = self.workspace.shape
+            if m < n and not candidate.is_direct:  # A second solve would have to follow.
+                return math.inf
             solves += 1 if candidate.is_direct else NULL_SPACE_SOLVES
         return price.set_up + solves * passes * price.each_pass
 

@@ -142,7 +142,7 @@ class Refinement(Iteration):
                 self._ledger.give_up(Reason.STAGNATED)
             return
         fitted, passes = self._ledger.answer, self._stages[-1][1] if self._stages else 0
-        is_found = nearest.find(policy.current, preconditioner, passes)
+        is_found = nearest.find(policy, preconditioner, passes)
         self.has_strayed = False
         if is_found and not nearest.has_null_space:
             return
@@ -191,7 +191,7 @@ class Refinement(Iteration):
         nearest, candidate = self._nearest, self._policy.current
         strays = self._policy.may_stray(candidate) and not nearest.is_known
         if strays and preconditioner.is_direct:
-            strays = not nearest.find(candidate, preconditioner, 0)
+            strays = not nearest.find(self._policy, preconditioner, 0)
         if self.has_strayed and not strays:
             self._ledger.reopen()
             self._restart()

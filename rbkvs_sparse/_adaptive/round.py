@@ -28,6 +28,8 @@ class Outlook(NamedTuple):
     """Passes forecast."""
     fall: float
     """The residual, as a share of what it was at the last review."""
+    share: float
+    """The same, as a share of the first."""
     norm: float
     """A lower bound on the 2-norm of the preconditioned matrix."""
 
@@ -141,8 +143,9 @@ class Round:
         # The first few passes are the quickest, and say little about the rest.
         span = since if self._reviewed else since - since // 2
         now, then = history[-1], history[-1 - span]
+        first = history[0]
         if self.start.x.ndim == 1:
-            now, then = [now], [then]
+            now, then, first = [now], [then], [first]
         residuals, ratios = self._run.estimates()
         residual_goals, ratio_goals = table[RESIDUAL_GOAL : RATIO_GOAL + 1].tolist()
         remaining = slowest = 0.0
@@ -156,7 +159,10 @@ class Round:
             remaining = max(remaining, min(to_converge, since * to_flatten))
             slowest = max(slowest, fall)
         self._reviewed, self._ratios_then = self.age, ratios
-        return Outlook(self.age, remaining, slowest, math.sqrt(max(table[SPECTRAL].tolist())))
+        share = max(now[k] / first[k] for k in self._ledger.open)
+        return Outlook(
+            self.age, remaining, slowest, share, math.sqrt(max(table[SPECTRAL].tolist()))
+        )
 
     def _has_arrived(self) -> bool:
         """A small drop pauses the run. Unless the misfit is small too, a smaller one is awaited."""

@@ -31,5 +31,5 @@ def find_opening(workspace: Workspace, least_norm: bool, solves: float) -> Candi
         solve.advance(FIRST_REVIEW)
     solve.release()
     if not policy.current.is_direct:
-        policy.review(Outlook(solve.passes, 0.0, 0.0, A.least_norm))
+        policy.review(Outlook(solve.passes, 0.0, 0.0, 0.0, A.least_norm))
     return policy.current

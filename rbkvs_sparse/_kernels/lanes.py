@@ -87,23 +87,35 @@ def zero(_: Any, x: Any) -> Any:
     return _element(x)(x), lambda context, *_: context.get_constant_null(_element(x))
 
 
+def _emit_real_product(builder: Any, kind: Any, *factors: Any) -> Any:
+    def parts(z: Any) -> list[Any]:
+        if isinstance(kind, types.Complex):
+            return [builder.extract_value(z, k) for k in (0, 1)]
+        if isinstance(kind, Register) and kind.is_complex:
+            return [_shuffle(builder, z, z, list(range(k, kind.width, 2))) for k in (0, 1)]
+        return [z]
+
+    pairs = zip(*map(parts, factors), strict=True)
+    terms = [builder.fmul(a, b, flags=_CONTRACT) for a, b in pairs]
+    return builder.fadd(*terms, flags=_CONTRACT) if len(terms) == 2 else terms[0]
+
+
+def _real_type(kind: Any) -> Any:
+    return Register(False) if isinstance(kind, Register) else types.float64
+
+
 @intrinsic
-def abs2(_: Any, value: Any) -> Any:
+def abs2(_: Any, z: Any) -> Any:
     """Squared modulus of a number, or of each lane of a register."""
-    in_register = isinstance(value, Register)
+    return _real_type(z)(z), lambda _, builder, __, args: _emit_real_product(
+        builder, z, *args, *args
+    )
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        (z,) = args
-        if isinstance(value, types.Complex):
-            parts = [builder.extract_value(z, k) for k in (0, 1)]
-        elif in_register and value.is_complex:
-            parts = [_shuffle(builder, z, z, list(range(k, value.width, 2))) for k in (0, 1)]
-        else:
-            return builder.fmul(z, z, flags=_CONTRACT)
-        squares = [builder.fmul(part, part, flags=_CONTRACT) for part in parts]
-        return builder.fadd(*squares, flags=_CONTRACT)
 
-    return (Register(False) if in_register else types.float64)(value), emit
+@intrinsic
+def real_product(_: Any, a: Any, b: Any) -> Any:
+    """The real part of ``conj(a) * b``, likewise."""
+    return _real_type(a)(a, a), lambda _, builder, __, args: _emit_real_product(builder, a, *args)
 
 
 @intrinsic

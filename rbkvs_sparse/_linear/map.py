@@ -105,7 +105,8 @@ class LinearMap(ABC):
 
     @cached_property
     def columns(self) -> Columns:
-        return Columns(*self.measure_columns(), self.eps, self.undamped_norm)
+        with np.errstate(all="ignore"):  # An operator may have stopped giving finite products.
+            return Columns(*self.measure_columns(), self.eps, self.undamped_norm)
 
     def measure_columns(self) -> tuple[Array, Array]:
         """The squared length of each column, and the square of its smallest nonzero entry.

@@ -2,6 +2,7 @@
 
 from ..._kernels.compile import Array, kernel
 from ..._kernels.lanes import abs2, get, put, zero
+from ..._kernels.lookahead import add_and_stream, stream_lead
 from ..._kernels.rows import Rows, row_add, row_dot
 from ..._linear.map import LinearMap
 from ..._linear.matrix import Matrix
@@ -71,12 +72,13 @@ def should_fuse(A: Matrix, v: Array) -> bool:
 def couple_rows(rows: Rows, fuse: bool, scalars: Array, u: Array, v: Array, z: Array) -> None:
     """``u = FORWARD·A v - KEEP·u``, ``SQUARES = ‖u‖²`` and ``z += Aᴴ u``."""
     forward, keep, squares = get(scalars, FORWARD), get(scalars, KEEP), zero(scalars)
+    lead = stream_lead(rows, False)
     for i in range(len(u)):
         value = forward * row_dot(rows, i, v) - keep * get(u, i)
         put(u, i, value)
         squares += abs2(value)
         if fuse:
-            row_add(rows, i, value, z)
+            add_and_stream(rows, i, value, z, lead)
     if not fuse:
         for i in range(len(u)):
             row_add(rows, i, get(u, i), z)

@@ -61,7 +61,7 @@ class Workspace:
         if cost > budget or cost == math.inf:
             return None
         try:
-            A = self._extracted(math.inf if self.needs_entries else budget / self.A.cost)
+            A = self._extracted(math.inf if self.needs_entries else budget / (self.A.cost or 1.0))
         except (ValueError, MemoryError):  # They are too many, so products will have to do.
             if self.needs_entries:
                 raise

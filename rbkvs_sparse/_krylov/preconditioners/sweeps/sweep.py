@@ -13,13 +13,13 @@ from numba import boolean, int64, uint64
 
 from ...._kernels.compile import Array, inline, kernel
 from ...._kernels.lanes import get, put, zero
+from ...._kernels.lookahead import CACHED_ENTRIES, add_and_stream, look_ahead, prefetch, stream_lead
 from ...._kernels.rows import Rows, row_add, row_dot
 from ...._linear.matrix import Matrix
 from ...lsqr import State, finish_pass
 from ..base import Form, Whitening, blend
 from .blocks import draw_blocks
 from .copies import copy_columns, copy_rows
-from .lookahead import CACHED_ENTRIES, add_and_stream, look_ahead, prefetch, stream_lead
 
 
 class Sweep(Whitening):

@@ -11,9 +11,9 @@ from numba import int64, types, uint64
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ...._kernels.compile import Array, inline
-from ...._kernels.lanes import get
-from ...._kernels.rows import Rows, add_entry, row_add
+from .compile import Array, inline
+from .lanes import get
+from .rows import Rows, add_entry, row_add
 
 # Rows of notice: enough to cover a trip to memory, and too few for the lines to be evicted.
 NOTICE = 64

@@ -1,51 +1,80 @@
-"""Sweeps over single columns, in their order, on a stored Gram matrix.
+"""LSQR on a stored Gram matrix, for a tall matrix with short rows.
 
-With unit columns, write ``AᴴA = L + I + Lᴴ``. A sweep there and back is symmetric Gauss-Seidel,
-and gives ``K = A (I + Lᴴ)⁻¹``. Where the rows are short, ``L`` has about as many entries as ``A``,
-and ``KᴴK v`` takes just the two triangular solves (Eisenstat, SIAM J. Sci. Stat. Comput. 2, 1981).
-So a pass costs no more than one of plain LSQR, and does the work of two or three.
+With unit columns, write ``AᴴA = L + I + Lᴴ``. Where the rows are short and overlap, ``L`` has fewer
+entries than ``A``, and far fewer rows. LSQR's vector ``u`` is then never formed: the recurrence
+keeps ``Kᴴu`` in its place and finds ``‖u‖`` by Pythagoras, which is the Lanczos process on ``KᴴK``.
 
-LSQR's vector ``u`` is then never formed. The recurrence keeps ``Kᴴu`` in its place, and finds
-``‖u‖`` by Pythagoras, which makes it the Lanczos process on the normal equations.
+There are two choices of ``K``. Plain ``A`` stays in the row space. ``A (I + Lᴴ)⁻¹`` is a Kaczmarz
+sweep over the single columns, there and back, also known as symmetric Gauss-Seidel. Its ``KᴴK v``
+takes just the two triangular solves (Eisenstat, SIAM J. Sci. Stat. Comput. 2, 1981), so a pass
+costs about as much as a plain one, and does the work of two or three.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from numba import int64
 
-from ...._checks.limits import memory_limit
-from ...._cholesky.base import Sparse, sparse_rows
-from ...._kernels.compile import Array, kernel
-from ...._kernels.lanes import abs2, get, put, zero
-from ...._kernels.loops import keep_loops_plain
-from ...._kernels.rows import Rows, row_add, row_dot
-from ...._kernels.vectors import times_each
-from ...._linear import costs
-from ...._linear.map import LinearMap
-from ...._linear.matrix import Matrix, index_type
-from ...iteration import Iterate
-from ...lsqr import FORWARD, KEEP, SQUARES, Limits, Run, State, finish_pass
-from ..base import Candidate, Form, Preconditioner, Price
-from ..workspace import Workspace
+from ..._checks.limits import memory_limit
+from ..._cholesky.base import Sparse, sparse_rows
+from ..._kernels.compile import Array, inline, kernel
+from ..._kernels.lanes import abs2, get, put, real_product, zero
+from ..._kernels.loops import keep_loops_plain
+from ..._kernels.rows import Rows, row_add, row_dot
+from ..._kernels.vectors import times_each
+from ..._linear import costs
+from ..._linear.map import LinearMap
+from ..._linear.matrix import Matrix, index_type
+from ..iteration import Iterate
+from ..lsqr import FORWARD, KEEP, SQUARES, Limits, Run, State, finish_pass
+from .base import Candidate, Form, Preconditioner, Price
+from .workspace import Workspace
 
 # Beyond this many products of two entries for each nonzero, the rows are not short.
 MOST_PAIRS = 16
 # Rows overlap, so L is expected to have at most this many entries for each nonzero.
-USUAL_ENTRIES = 1.0
+USUAL_ENTRIES = 0.6
 # The passes of LSQR on unit columns that one sweep replaces.
 GAIN = 2.4
 
 
-class _GramSweeps(Preconditioner):
-    form = Form.RIGHT
+class _OnGram(Preconditioner):
     # Squaring halves the digits of the residual's estimate.
     limits = Limits(residual=1e-6, gradient=1e-12)
 
-    def __init__(self, A: LinearMap, L: Matrix) -> None:
-        super().__init__(A, "Kaczmarz column sweeps (stored Gram matrix)", _pass_cost(A, L.nnz))
-        self._L, self._scales = L, A.columns.scales
-        self.steps = 2 * A.shape[1]
+    def __init__(self, A: LinearMap, L: Matrix, name: str) -> None:
+        super().__init__(A, name, _pass_cost(A, L.nnz, self.form))
+        self._L, self._columns = L, A.columns
+
+    def begin(self, start: Iterate) -> Run:
+        v = self.gradient(start)
+        return Run(v.copy(), v.copy(), start.residuals, self.limits)
+
+
+class _Plain(_OnGram):
+    form = Form.NEUTRAL
+
+    def times(self, v: Array) -> Array:
+        return self.A.times(v)
+
+    def adjoint_times(self, u: Array) -> Array:
+        return self.A.adjoint_times(u)
+
+    def gradient(self, start: Iterate) -> Array:
+        return times_each(self._columns.lengths > 0, start.gradient)
+
+    def advance(self, run: Run, log: Array) -> tuple[int, bool]:
+        spare = np.empty_like(run.y)
+        return _run_plain(self._L.rows, self._columns.lengths, spare, run.state, log)
+
+
+class _Swept(_OnGram):
+    form = Form.RIGHT
+
+    @property
+    def steps(self) -> int:  # type: ignore[override]
+        return 2 * self.A.shape[1]
 
     def times(self, v: Array) -> Array:
         return self.A.times(self.correction(v))
@@ -59,23 +88,28 @@ class _GramSweeps(Preconditioner):
     def correction(self, y: Array) -> Array:
         x = y.copy()
         _solve_upper(self._L.rows, x)
-        return times_each(self._scales, x)
-
-    def begin(self, start: Iterate) -> Run:
-        v = self.gradient(start)
-        return Run(v.copy(), v, start.residuals, self.limits)
+        return times_each(self._columns.scales, x)
 
     def advance(self, run: Run, log: Array) -> tuple[int, bool]:
-        return _run(self._L.rows, np.empty_like(run.y), run.state, log)
+        return _run_swept(self._L.rows, np.empty_like(run.y), run.state, log)
 
     def _sweep(self, gradient: Array) -> Array:
-        z = times_each(self._scales, gradient)
+        z = times_each(self._columns.scales, gradient)
         _solve_lower(self._L.rows, z)
         return z
 
 
-class GramSweeps(Candidate):
-    method, form = "kaczmarz", Form.RIGHT
+@dataclass(frozen=True)
+class StoredGram(Candidate):
+    swept: bool
+
+    @property
+    def method(self) -> str | None:  # type: ignore[override]
+        return "kaczmarz" if self.swept else None
+
+    @property
+    def form(self) -> Form:  # type: ignore[override]
+        return Form.RIGHT if self.swept else Form.NEUTRAL
 
     def applies(self, workspace: Workspace) -> bool:
         m, n = workspace.shape
@@ -87,13 +121,17 @@ class GramSweeps(Candidate):
         set_up = 20 * costs.CALL + costs.GRAM_ENTRY * A.nnz + costs.GRAM_PAIR * pairs
         if set_up > budget:
             return None
-        each_pass = _pass_cost(A, min(pairs, max(USUAL_ENTRIES * A.nnz, pairs / 5)))
-        return Price(set_up, each_pass, GAIN * A.columns.gain, 8.0)
+        entries = min(pairs, max(USUAL_ENTRIES * A.nnz, pairs / 5))
+        gain = GAIN * A.columns.gain if self.swept else 1.0
+        return Price(set_up, _pass_cost(A, entries, self.form), gain, 8.0)
 
     def build(self, workspace: Workspace) -> Preconditioner | None:
         if (A := workspace.whole()) is None or (pairs := _pairs(workspace, A)) is None:
             return None
-        return _GramSweeps(A, workspace.once("triangle", lambda: lower_triangle(A, pairs)))
+        L = workspace.once("triangle", lambda: lower_triangle(A, pairs))
+        if self.swept:
+            return _Swept(A, L, "Kaczmarz column sweeps on the stored Gram matrix")
+        return _Plain(A, L, "the stored Gram matrix")
 
 
 def _pairs(workspace: Workspace, A: Matrix) -> int | None:
@@ -108,8 +146,9 @@ def _pairs(workspace: Workspace, A: Matrix) -> int | None:
     return None if A.is_dense or pairs > MOST_PAIRS * A.nnz or nbytes > memory_limit() else pairs
 
 
-def _pass_cost(A: LinearMap, entries: float) -> float:
-    cost = 2 * costs.ENTRY * entries + (2 * costs.ROW + 3 * costs.UPDATE) * A.shape[1]
+def _pass_cost(A: LinearMap, entries: float, form: Form) -> float:
+    trips = 2 if form is Form.RIGHT else 1
+    cost = 2 * costs.ENTRY * entries + (2 * trips * costs.ROW + 3 * costs.UPDATE) * A.shape[1]
     return (costs.COMPLEX * cost if A.dtype.kind == "c" else cost) + costs.CALL / 10
 
 
@@ -180,7 +219,7 @@ def _solve_upper(L: Rows, x: Array) -> None:
 
 
 @kernel
-def _run(L: Rows, s: Array, state: State, log: Array) -> tuple[int, bool]:
+def _run_swept(L: Rows, s: Array, state: State, log: Array) -> tuple[int, bool]:
     table, scalars, u, v, z, _, _ = state
     for entry in range(len(log) // 2):
         for j in range(len(v)):
@@ -195,10 +234,38 @@ def _run(L: Rows, s: Array, state: State, log: Array) -> tuple[int, bool]:
             put(u, j, forward * (get(z, j) + get(s, j)) - keep * get(u, j))
             put(z, j, get(u, j))
         put(scalars, SQUARES, gaps)
-        for lane in range(table.shape[1]):
-            inverse = table[FORWARD, lane] ** 2  # 1 / alpha²
-            squares = 1.0 - inverse * table[SQUARES, lane] - 1.0 / inverse if inverse else 0.0
-            table[SQUARES, lane] = squares if 0.0 < squares < math.inf else 0.0
+        _by_pythagoras(table, 1.0, -1.0)
         if finish_pass(state, log, entry):
             return entry + 1, True
     return len(log) // 2, False
+
+
+@kernel
+def _run_plain(L: Rows, lengths: Array, s: Array, state: State, log: Array) -> tuple[int, bool]:
+    table, scalars, u, v, z, _, _ = state
+    for entry in range(len(log) // 2):
+        # With s = D v, one trip through L gives z = (L + I + Lᴴ) s.
+        for j in range(len(v)):
+            mine = get(lengths, j) * get(v, j)
+            put(s, j, mine)
+            put(z, j, mine + row_dot(L, j, s))
+            row_add(L, j, mine, z)
+        forward, keep, energy = get(scalars, FORWARD), get(scalars, KEEP), zero(scalars)
+        for j in range(len(v)):
+            energy += real_product(get(s, j), get(z, j))
+            put(u, j, forward * (get(lengths, j) * get(z, j)) - keep * get(u, j))
+            put(z, j, get(u, j))
+        put(scalars, SQUARES, energy)
+        _by_pythagoras(table, 0.0, 1.0)
+        if finish_pass(state, log, entry):
+            return entry + 1, True
+    return len(log) // 2, False
+
+
+@inline
+def _by_pythagoras(table: Array, base: float, sign: float) -> None:
+    """``‖u‖² = ‖K v‖² / alpha² - alpha²``, where ``‖K v‖² = base·alpha² + sign·SQUARES``."""
+    for lane in range(table.shape[1]):
+        inverse = table[FORWARD, lane] ** 2  # 1 / alpha²
+        squares = base + sign * inverse * table[SQUARES, lane] - 1.0 / inverse if inverse else 0.0
+        table[SQUARES, lane] = squares if 0.0 < squares < math.inf else 0.0
