@@ -454,7 +454,7 @@ def test_extracted_entries_carry_their_precision(dtype, scale):
         return lambda x: (scale * matrix @ x).astype(dtype)
 
     A = read_matrix(LinearOperator(R.shape, times(R), times(R.T), dtype=dtype), copy=False).matrix
-    assert np.finfo(dtype).eps <= A.entries.entry_eps <= 10 * np.finfo(dtype).eps
+    assert np.finfo(dtype).eps <= A.stored().entry_eps <= 10 * np.finfo(dtype).eps
 
 
 @pytest.mark.parametrize("side", ["rows", "columns"])
@@ -468,8 +468,9 @@ def test_dust_is_told_from_the_entries_of_short_rows_and_columns(side, small):
 
 
 def shifted_normal_operator(n):
+    """The stencil inside it, which counts only the products that probe it, and the operator."""
     blur = conv.Convolve1D(n, np.exp(-(np.arange(-10.0, 11) ** 2) / 12), offset=10)
-    return blur, pylops.Identity(n) + blur.H * blur
+    return blur.Op, pylops.Identity(n) + blur.H * blur
 
 
 def test_a_product_of_stencils_is_extracted_at_its_price(rng):
@@ -477,13 +478,14 @@ def test_a_product_of_stencils_is_extracted_at_its_price(rng):
     A, x = read_operator(source), rng.standard_normal(20_000)
     price, before = A.extraction_products, blur.matvec_count
     assert_allclose(A.extract(price).matrix @ x, source @ x, atol=1e-11)
-    assert blur.matvec_count - before <= price < 1000
+    assert 21 <= blur.matvec_count - before <= price < 1000
 
 
 def test_a_short_solve_recovers_no_entries(rng):
-    _, source = shifted_normal_operator(20_000)
+    blur, source = shifted_normal_operator(20_000)
     rbkvs(source, rng.standard_normal(20_000), maxiter=10)
-    assert source.matvec_count + source.rmatvec_count < 50
+    assert blur.matvec_count == 0
+    assert source.matvec_count + source.rmatvec_count < 80
 
 
 def test_extraction_gives_up_when_its_price_proves_wrong():

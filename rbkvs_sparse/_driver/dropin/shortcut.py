@@ -18,7 +18,7 @@ FIRST_LOOK = 12
 # The core goes on to full accuracy, so it saves time only where this many iterations remain...
 LONG_WAY = 150
 # ...and where they outweigh its fixed cost, counted in entries of A and of the vectors.
-CORE_OVERHEAD = 300_000
+CORE_OVERHEAD = 1_200_000
 
 
 def solve_by_core(
@@ -36,7 +36,7 @@ def should_leave(
     s, A = path.state, path.A
     entries = A.nnz + sum(A.shape) if isinstance(A, Matrix) else math.inf
     overhead, limit = CORE_OVERHEAD / max(entries, 1), int(s["limit"])
-    advance(max(min(FIRST_LOOK + int(overhead) // 4, limit // 4) // 2, 1))
+    advance(max(min(FIRST_LOOK + int(overhead) // 2, limit // 4) // 2, 1))
     while path.is_running:
         done, before = path.itn, s["distance"]
         advance(2 * done)
