@@ -14,8 +14,11 @@ from .._kernels.compile import Array
 def from_container(A: Any) -> Any:
     """A pandas frame with sparse columns or a pydata array as a matrix; anything else as it is."""
     libraries = {kind.__module__.partition(".")[0] for kind in type(A).__mro__}
-    if "pandas" in libraries and hasattr(A, "columns") and any(map(_has_fill, A.dtypes)):
-        return _from_frame(A)
+    if "pandas" in libraries and hasattr(A, "columns"):
+        # Asking for `dtypes` would have pandas change the warning filters, which threads share.
+        columns = [column.array for _, column in A.items()]
+        if any(_has_fill(column.dtype) for column in columns):
+            return _from_columns(columns, A.shape)
     if "sparse" in libraries and _has_fill(A):
         return _from_pydata(A)
     return A
@@ -25,10 +28,10 @@ def _has_fill(kind: Any) -> bool:
     return hasattr(kind, "fill_value")
 
 
-def _from_frame(frame: Any) -> sparse.csc_array:
-    rows, values = zip(*(_entries(column.array) for _, column in frame.items()), strict=True)
+def _from_columns(columns: list[Any], shape: tuple[int, int]) -> sparse.csc_array:
+    rows, values = zip(*map(_entries, columns), strict=True)
     indptr = np.cumsum([0, *map(len, rows)])
-    return sparse.csc_array((np.concatenate(values), np.concatenate(rows), indptr), frame.shape)
+    return sparse.csc_array((np.concatenate(values), np.concatenate(rows), indptr), shape)
 
 
 def _entries(column: Any) -> tuple[Array, Array]:
