@@ -1,6 +1,5 @@
 """The shifted Cholesky factorization of a Gram matrix, against dense NumPy."""
 
-import itertools
 import json
 import subprocess
 import sys
@@ -147,8 +146,14 @@ def random_pattern(rng):
 @pytest.mark.parametrize("bitsets", [False, True])
 @pytest.mark.parametrize("peeling", [False, True])
 def test_random_patterns_by_each_ordering(peeling, bitsets, rng, monkeypatch):
-    answers = itertools.cycle([False, bitsets])  # It is asked before peeling, and again after.
-    monkeypatch.setattr(analysis, "suits_bitsets", lambda *_: next(answers))
+    graphs = []
+
+    def suits_bitsets(graph):
+        """A graph is asked first whether it should be spared the peeling."""
+        graphs.append(graph)
+        return bitsets and graphs.count(graph) > 1
+
+    monkeypatch.setattr(analysis, "suits_bitsets", suits_bitsets)
     monkeypatch.setattr(analysis, "suits_peeling", lambda _: peeling)
     for _ in range(80):
         A, side = random_pattern(rng), rng.choice(SIDES)
@@ -306,6 +311,19 @@ def test_hopeless_matrix_takes_at_most_a_quarter_of_the_budget(budget, rng, orde
     spent = sum(estimate.fixed + costs.ORDERING_VISIT * each.visits for each in orderings)
     assert len(orderings) == (budget > 1e6)
     assert spent <= 1.02 * budget / 4
+
+
+@pytest.mark.parametrize("side", SIDES)
+def test_survey_tells_long_rows_that_cross_from_those_that_overlap(side, rng):
+    starts = rng.integers(2900, size=4000)
+    band = sparse.csr_array(
+        (np.ones(400_000), (starts[:, None] + np.arange(100)).ravel(), 100 * np.arange(4001))
+    )
+    rays = scattered(rng, 4000, 3000, 100)
+    band, rays = (Gram(wrap(A if side == "columns" else A.T), side) for A in (band, rays))
+    assert rays.least_cost == rays.analyse(np.inf).cost
+    assert band.least_cost < rays.least_cost / 3
+    assert band.analyse(np.inf).kind == "sparse"
 
 
 @pytest.mark.parametrize("side", SIDES)
@@ -472,7 +490,7 @@ import numpy as np
 from test_cholesky import Gram, grid, normal, solve, under_dense_rows, wrap
 
 rng, (_, hard) = np.random.default_rng(0), resource.getrlimit(resource.RLIMIT_AS)
-for A in (grid(150), under_dense_rows(rng, grid(100), 20), normal(rng, (900, 900))):
+for A in (under_dense_rows(rng, grid(100), 20), grid(150), normal(rng, (1200, 1100))):
     gram, outcomes = Gram(wrap(A), "columns"), set()
     shift = 1e-13 * gram.diagonal
     for spare in (0, 1, 4, 16, 40, 100, 110, 130, 1000):

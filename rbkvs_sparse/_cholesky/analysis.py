@@ -26,11 +26,12 @@ class Analysis:
         self._estimate, self._fixed = estimate, estimate.fixed
         self._graph = graph = Graph(indptr, indices, k)
         self._peeled, self._others = np.empty(0, np.uint32), None
-        if not suits_bitsets(graph.k, graph.entries) and suits_peeling(graph):
+        if suits_peeling(graph) and not suits_bitsets(graph):
             self._fixed += costs.PEELING_ENTRY * graph.entries
             self._peeled, self._others, graph = peel(graph)
-        method = BitsetFill if suits_bitsets(graph.k, graph.entries) else MinimumFill
-        self._stage: Ordering | Structure = method(graph)
+        if suits_bitsets(graph):
+            self._fixed += costs.JOINING_PAIR * graph.pairs
+        self._stage: Graph | Ordering | Structure = graph
         self._outlook, self._flops, self._nbytes = self._fixed, 0.0, estimate.nbytes
 
     @property
@@ -43,7 +44,10 @@ class Analysis:
         while self._outlook <= allowance and self._flops <= flops and self._nbytes <= limit:
             if isinstance(self._stage, Structure):
                 return self._stage
-            if self._stage.finished:
+            if isinstance(self._stage, Graph):
+                method = BitsetFill if suits_bitsets(self._stage) else MinimumFill
+                self._stage = method(self._stage)
+            elif self._stage.finished:
                 self._stage = self._structure(self._stage)
             else:
                 self._order(self._stage, allowance, flops)

@@ -2,7 +2,11 @@
 
 import mmap
 from abc import ABC, abstractmethod
+from functools import cache
 from typing import Literal, cast
+
+import numpy as np
+from scipy.linalg import blas
 
 from .._kernels.compile import Array
 from .._linear.matrix import Matrix
@@ -15,7 +19,7 @@ INTERRUPT_COST = 50_000_000
 # Bytes that the BLAS may take for its buffers, or LLVM to load a kernel.
 HEADROOM = 96 * 2**20
 # An allocation of fewer bytes is not worth the system calls of a check.
-SMALL = 2**20
+SMALL = 8 * 2**20
 
 
 def sparse_rows(matrix: Matrix) -> Sparse:
@@ -34,6 +38,14 @@ def require_room(nbytes: float) -> None:
             mmap.mmap(-1, int(nbytes) + HEADROOM, access=mmap.ACCESS_COPY).close()
         except OSError:
             raise MemoryError(f"no room for {nbytes:.3g} bytes") from None
+
+
+@cache
+def prepare_blas() -> None:
+    """Have NumPy's BLAS and SciPy's take their buffers, which they keep, while there is room."""
+    require_room(2 * SMALL)
+    X = np.ones((40, 40))
+    blas.dsyrk(1.0, X.T @ X)
 
 
 class Factor(ABC):
@@ -75,6 +87,7 @@ class Plan(ABC):
     def factor(self, shift: Array, workers: int = 1) -> Factor | None:
         """Factor ``G + diag(shift)``. None if a pivot is not positive, or memory runs out.
 
+        A large sparse factor goes on to use the threads in its solves.
         The rounding errors depend on the number of threads, but not on their timing.
         """
         try:

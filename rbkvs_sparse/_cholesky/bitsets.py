@@ -19,14 +19,14 @@ from .supernodes import SUPERNODE
 
 # This many words are joined in the time of one visit of the other ordering.
 WORDS_PER_VISIT = 6
-# The most bits for each member of a clique. With more, the rows are mostly empty words.
-BITS_PER_ENTRY = 128
+# The most bits for each list entry that the other ordering would read, and for each that it holds.
+BITS_PER_RESCAN, BITS_PER_ENTRY = 4, 512
 _GONE = 2**31 - 1
 
 
-def suits_bitsets(k: int, entries: int) -> bool:
-    """Whether cliques on `k` vertices with so many members in all are better held as bits."""
-    return k * k <= BITS_PER_ENTRY * entries
+def suits_bitsets(graph: Graph) -> bool:
+    """Whether reading the lists would take longer than the bits, and these take little room."""
+    return graph.k**2 <= min(BITS_PER_RESCAN * graph.rescans, BITS_PER_ENTRY * graph.entries)
 
 
 class BitsetFill(Ordering):

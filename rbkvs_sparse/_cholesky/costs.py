@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 CALL = 1_000.0  # a kernel call with the arrays that it needs
-FLOP = 0.018  # a floating-point operation in a large matrix product
+FLOP = 0.028  # a floating-point operation in a large matrix product
 COMPLEX_FLOPS = 4.0  # real operations in a complex one
 COMPLEX_ENTRY = 2.5  # a loop over complex entries against one over real entries
 
@@ -13,35 +13,36 @@ COMPLEX_ENTRY = 2.5  # a loop over complex entries against one over real entries
 TRANSPOSE = 3.0  # a nonzero of A
 SPREAD = 1.5  # a nonzero of A copied into a dense array
 SYRK_OVERHEAD = 70  # flops lost on each entry of A while the BLAS packs it
-CLIQUE_PRODUCT = 1.0  # a product of two nonzeros, added to a dense Gram matrix
-PANEL_PRODUCT = 0.9  # a nonzero times a row of a panel
-ASSEMBLY_ENTRY = 6.0  # a member of a distinct clique, found in its supernodes
+CLIQUE_PRODUCT = 1.1  # a product of two nonzeros, added to a dense Gram matrix
+PANEL_PRODUCT = 1.1  # a nonzero times a row of a panel
+ASSEMBLY_ENTRY = 19.0  # a member of a distinct clique, found in its supernodes
 SPARSE_PRODUCT = 1.0  # a product of two nonzeros, added to a sparse Gram matrix
 
 # Analysis.
-ANALYSIS_CALLS = 25 * CALL
-ORDERING_VISIT = 3.2  # a list entry read by the ordering
-ORDERING_ROW = 110.0  # a row, through all the steps of the analysis
-ORDERING_ENTRY = 8.0  # a member of a distinct clique, likewise
-PATTERN_ENTRY = 3.0  # a nonzero of A, in the search for equal patterns
-PEELING_ENTRY = 30.0  # a member of a clique, if the ordering starts by peeling
+ANALYSIS_CALLS = 60 * CALL
+ORDERING_VISIT = 4.8  # a list entry read by the ordering
+ORDERING_ROW = 125.0  # a row, through all the steps of the analysis
+ORDERING_ENTRY = 6.5  # a member of a distinct clique, likewise
+PATTERN_ENTRY = 2.3  # a nonzero of A, in the search for equal patterns
+JOINING_PAIR = 0.9  # two members of a clique, if the ordering works on bits
+PEELING_ENTRY = 28.0  # a member of a clique, if the ordering starts by peeling
 VISITS_OF_ROW, VISITS_OF_ENTRY = 35.0, 1.5  # to expect for a row, and for a nonzero of A
 
 # Numeric factorization.
 DENSE_COLUMN = 80.0
 DENSE_ENTRY = 2.5  # an entry of a dense L: allocated, packed and scaled
-COLUMN = 30.0
-SUPERNODE = 150.0
-FACTOR_ENTRY = 2.5  # an entry of a sparse L
-SCATTER = 0.7  # an entry of a supernode's update, subtracted from a later supernode
+COLUMN = 100.0
+SUPERNODE = 100.0
+FACTOR_ENTRY = 2.6  # an entry of a sparse L
+SCATTER = 0.3  # an entry of a supernode's update, subtracted from a later supernode
 
 # One forward and one backward solve.
-SOLVE_COLUMN = 8.0
-SOLVE_ENTRY = 0.25  # an entry of L
-SOLVE_INDEX = 1.0  # a row of a supernode
+SOLVE_COLUMN = 10.0
+SOLVE_ENTRY = 0.34  # an entry of L
+SOLVE_INDEX = 1.2  # a row of a supernode
 
 # Dense rows that are split off.
-SPLIT_CALLS = 250 * CALL
+SPLIT_CALLS = 300 * CALL
 SPLIT_ENTRY = 12.0  # an entry of their dense copy, through all the steps
 SPLIT_FLOPS = 12.0  # for each such entry and each dense row, with the pace of a thin QR allowed for
 SPLIT_SWEEP = 1.2  # such an entry, in a pair of solves

@@ -11,7 +11,7 @@ from .._kernels.lanes import LANES, get, put
 from .._kernels.loops import keep_loops_plain
 from .._linear.matrix import Matrix
 from . import costs, triangle
-from .base import SMALL, Factor, Plan, Side, require_room
+from .base import Factor, Plan, Side, prepare_blas, require_room
 from .pipeline import Step, run_tasks, useful_workers
 from .tiles import PANEL, STRIP, subtract_product, workspace
 from .trapezoid import factor_columns, substitute_backward, substitute_forward
@@ -28,7 +28,7 @@ class DensePlan(Plan):
     kind = "dense"
 
     def __init__(self, matrix: Matrix, side: Side, pairs: float) -> None:
-        self._matrix, self._side = matrix, side
+        self._matrix, self._side, self.pairs = matrix, side, pairs
         by_rows, nnz = side == "rows", matrix.nnz
         k, length = matrix.shape if by_rows else matrix.shape[::-1]
         flop, entry = costs.weights(matrix.dtype)
@@ -75,7 +75,8 @@ class DenseFactor(Factor):
     def inverse_diagonal(self) -> Array:
         """The squared lengths of the columns of ``L⁻¹``, a few at a time."""
         k, diagonal = self._k, np.empty(self._k)
-        require_room(SMALL + 2 * self.nbytes)
+        prepare_blas()
+        require_room(2 * self.nbytes)
         L = self._L[: k * k].reshape(k, k).T
         for first in range(0, k, 2 * PANEL):
             rest = L[first:, first:].copy("F")

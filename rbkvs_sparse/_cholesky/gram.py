@@ -57,7 +57,10 @@ class Gram:
         gram, old = Gram(matrix, self._side), self._matrix
         alike = (matrix.shape, matrix.dtype) == (old.shape, old.dtype)
         if alike and all(map(_same, matrix.rows[:2], old.rows[:2])):
-            gram._survey = self._survey
+            if found := self._survey:
+                gram._survey = Survey(
+                    DensePlan(matrix, self._side, found.dense.pairs), found.sparse
+                )
             if self._analysis and self._analysis.finished:
                 gram._analysis = self._analysis
         return gram
@@ -71,7 +74,7 @@ class Gram:
         """
         if (found := self._surveyed()) is None:
             return None
-        dense, limit = DensePlan(self._matrix, self._side, found.pairs), memory_limit()
+        dense, limit = found.dense, memory_limit()
         fits = dense.nbytes <= limit
         fallback = dense if fits and dense.cost <= budget else None
         if found.sparse is None and (fits or self._matrix.is_dense):

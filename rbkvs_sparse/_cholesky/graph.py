@@ -4,6 +4,8 @@ Rows often repeat a pattern: the components of one measurement, or many measurem
 unknowns. The analysis then reads the pattern once, and the assembly looks up its places once.
 """
 
+import math
+
 import numpy as np
 from numba import int64, uint64
 
@@ -16,6 +18,12 @@ NONE = 2**32 - 1
 # Slots of the table that finds equal patterns. More would miss fewer, but fall out of the cache.
 PATTERN_SLOTS = 2**16
 _GOLDEN = 0x9E3779B97F4A7C15
+
+# A *hub* would be rescanned by nearly every pivot and end up late anyway, so it goes last unseen.
+# It has this many times the mean length of a list, or this many times the root of their number.
+HUB_OVER_MEAN, HUB_OVER_ROOT = 8.0, 10.0
+# Rescanning a list of no more entries than this costs too little to matter.
+SHORT_LIST = 32
 
 
 class Graph:
@@ -35,12 +43,27 @@ class Graph:
         """The row at which the chain of each clique begins."""
         self.lists = starts, np.empty(self.entries, np.uint32)
         """The cliques of each vertex in increasing order, as a CSR pattern."""
-        _list_cliques(indptr, indices, self.heads, *self.lists)
+        self.sizes = np.empty(count, np.uint32)
+        _list_cliques(indptr, indices, self.heads, self.sizes, *self.lists)
         self.lengths = starts[1:] - starts[:-1]
+        self.hub = _hub_length(self.lengths, self.entries)
+        """The length of a list above which its vertex is a hub."""
+        others = self.lengths[self.lengths <= self.hub]
+        self.rescans = int(others @ others)
+        """The entries read if each list but the hubs' is scanned once for each of its cliques."""
 
     @property
     def nbytes(self) -> int:
-        return 8 * len(self.repeats) + 16 * self.k + 4 * self.entries
+        return 8 * len(self.repeats) + self.sizes.nbytes + 16 * self.k + 4 * self.entries
+
+
+def _hub_length(lengths: Array, entries: int) -> int:
+    k = len(lengths)
+    over_mean, over_root = HUB_OVER_MEAN * entries / max(k, 1), HUB_OVER_ROOT * math.sqrt(k)
+    either = max(int(min(over_mean, over_root)), SHORT_LIST)
+    hubs = int(np.count_nonzero(lengths > either))
+    # The hubs form a full block. If it would outweigh the lists, a hub must pass both tests.
+    return either if hubs * hubs <= entries else max(int(max(over_mean, over_root)), SHORT_LIST)
 
 
 @kernel
@@ -86,11 +109,14 @@ def _find_cliques(
 
 
 @kernel
-def _list_cliques(indptr: Array, indices: Array, heads: Array, ends: Array, lists: Array) -> None:
+def _list_cliques(
+    indptr: Array, indices: Array, heads: Array, sizes: Array, ends: Array, lists: Array
+) -> None:
     """Filling each list from its end leaves `ends` pointing at the beginnings."""
     keep_loops_plain()
     for c in range(len(heads) - 1, -1, -1):
         row = int64(get(heads, c))
+        put(sizes, c, int64(get(indptr, row + 1)) - int64(get(indptr, row)))
         for p in range(get(indptr, row), get(indptr, row + 1)):
             v = get(indices, p)
             put(ends, v, get(ends, v) - 1)

@@ -12,7 +12,7 @@ from scipy import linalg
 from .._kernels.compile import Array, inline, kernel
 from .._kernels.lanes import get, put, zero
 from .._kernels.loops import keep_loops_plain, vector_subroutine
-from .base import INTERRUPT_COST, SMALL, require_room
+from .base import INTERRUPT_COST, prepare_blas, require_room
 
 # A supernode goes to the BLAS if it is this wide, and takes this many products.
 BLAS_WIDTH, BLAS_PRODUCTS = 4, 400_000
@@ -20,7 +20,8 @@ BLAS_WIDTH, BLAS_PRODUCTS = 4, 400_000
 
 def selected_diagonal(supernodes: Array, rows: Array, L: Array, tallest: int, K: Array) -> Array:
     """The diagonal of ``L⁻ᴴ diag(K) L⁻¹``."""
-    require_room(SMALL + L.nbytes + 2 * L.itemsize * tallest**2)
+    prepare_blas()
+    require_room(L.nbytes + 2 * L.itemsize * tallest**2)
     Z, front = np.empty_like(L), np.empty(tallest * tallest, L.dtype)
     owners = np.repeat(np.arange(len(supernodes), dtype=np.uint32), supernodes["width"])
     places, left = np.empty(tallest, np.int64), len(supernodes)

@@ -23,11 +23,6 @@ from .._kernels.loops import keep_loops_plain
 from .graph import NONE, Graph
 from .supernodes import SUPERNODE
 
-# A *hub* would be rescanned by nearly every pivot and end up late anyway, so it goes last unseen.
-# It has this many times the mean length of a row, or this many times the root of their number.
-HUB_OVER_MEAN, HUB_OVER_ROOT = 8.0, 10.0
-# Rescanning a row of no more entries than this costs too little to matter.
-SHORT_ROW = 32
 # Once a pivot touches this share of what is left, the rest is taken as full. A lower share ends
 # the ordering sooner, and stores more zeros.
 DENSE_TAIL = 0.75
@@ -114,8 +109,7 @@ class MinimumFill(Ordering):
         self._hashes = np.zeros(min(1 << k.bit_length(), HASH_SLOTS), np.int64)
         rows, cliques = np.empty(k, ROW), np.zeros(len(graph.heads), CLIQUE)
         self._state = rows, cliques, np.empty(k, np.uint32), self._progress, self.order
-        hub = hub_length(graph)
-        _start(*graph.pattern, graph.heads, *graph.lists, hub, self._pool, *self._state)
+        _start(*graph.pattern, graph.heads, *graph.lists, graph.hub, self._pool, *self._state)
 
     def _take_pivots(self, visits: float, outlook: float, flops: float) -> bool:
         # Dead lists are not collected: the pool grows no faster than the factor's row indices.
@@ -127,16 +121,6 @@ class MinimumFill(Ordering):
         return _eliminate(
             visits, outlook, flops, self._pool, *self._state, self._hashes, self._supernodes
         )
-
-
-def hub_length(graph: Graph) -> int:
-    """The length of a list above which its vertex is a hub."""
-    k, entries = graph.k, graph.entries
-    over_mean, over_root = HUB_OVER_MEAN * entries / max(k, 1), HUB_OVER_ROOT * math.sqrt(k)
-    either = max(int(min(over_mean, over_root)), SHORT_ROW)
-    hubs = int(np.count_nonzero(graph.lengths > either))
-    # The hubs form a full block. If it would outweigh the lists, a hub must pass both tests.
-    return either if hubs * hubs <= entries else max(int(max(over_mean, over_root)), SHORT_ROW)
 
 
 @inline

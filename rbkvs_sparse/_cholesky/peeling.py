@@ -15,7 +15,6 @@ from .._kernels.compile import Array, inline, kernel
 from .._kernels.lanes import get, put
 from .._kernels.loops import keep_loops_plain
 from .graph import Graph
-from .ordering import hub_length
 
 # The highest score of a pivot in each sweep. Going higher leaves less to order, but fills in more.
 BOUNDS = (2, 4, 8)
@@ -23,6 +22,8 @@ BOUNDS = (2, 4, 8)
 STALE = 4
 # How many times the squares of the lists' lengths must outweigh those of the cliques' sizes.
 LOPSIDED = 3.0
+# A smaller graph is ordered before peeling could repay its second graph.
+FEWEST_ENTRIES = 20_000
 
 VERTEX = np.dtype(
     [
@@ -45,10 +46,11 @@ CLIQUE = np.dtype(
 
 def suits_peeling(graph: Graph) -> bool:
     """Whether most lists are short, and yet reading lists would cost more than reading cliques."""
-    lengths = graph.lengths[graph.lengths <= hub_length(graph)].astype(float)
-    if (lengths * lengths).sum() < LOPSIDED * (2 * graph.pairs + graph.entries):
+    if graph.entries < FEWEST_ENTRIES or graph.rescans < LOPSIDED * (
+        2 * graph.pairs + graph.entries
+    ):
         return False
-    return bool(2 * np.count_nonzero(lengths <= BOUNDS[-1]) > graph.k)
+    return bool(2 * np.count_nonzero(graph.lengths <= BOUNDS[-1]) > graph.k)
 
 
 def peel(graph: Graph) -> tuple[Array, Array, Graph]:

@@ -45,6 +45,16 @@ def run_tasks(count: int, sources: Callable[[int], Sequence[int]], steps: list[S
     return not pipeline.stopped
 
 
+def side_by_side(function: Callable[[int], None], count: int) -> None:
+    """Call a function on ``range(count)``, with as many threads."""
+
+    def step(task: int, *_: int) -> bool:
+        function(task)
+        return True
+
+    run_tasks(count, lambda _: (), [step] * count)
+
+
 class _Pipeline:
     def __init__(self, count: int, sources: Callable[[int], Sequence[int]], workers: int) -> None:
         self._sources, self._workers = sources, workers

@@ -13,6 +13,8 @@ from .tiles import STRIP
 # A subtree is one task if it is this many times smaller than a thread's share of the work. More
 # even out the threads, but leave more at the top, where they wait for each other.
 SUBTREES_PER_WORKER = 12
+# The same for a solve, where the top is left to one thread.
+SOLVED_PER_WORKER = 3
 # The least cost of a task at the top. Each takes some Python, which threads cannot share.
 LEAST_TASK = 3e5
 
@@ -39,18 +41,10 @@ def schedule(layout: Layout, workers: int) -> Schedule:
     count = len(nodes)
     if workers == 1:
         return Schedule(layout, np.arange(count), np.array([0, count]), np.zeros(count, int), 1, 0)
-    width, height, parent = nodes["width"], nodes["height"].astype(float), nodes["parent"]
+    width, height = nodes["width"], nodes["height"].astype(float)
     work = costs.SUPERNODE + width * height * (costs.FACTOR_ENTRY + costs.FLOP * height)
     work += costs.SCATTER * (height - width) ** 2 / 2
-    totals, grain = work.copy(), work.sum() / (workers * SUBTREES_PER_WORKER)
-    _add_to_parents(nodes, totals)
-    is_top = totals > grain
-    below, top = np.flatnonzero(~is_top), np.flatnonzero(is_top)
-    top = top[np.argsort(totals[top], kind="stable")]  # This makes the branches take turns.
-    # A task may end where no supernode so far still has to update a later one below the top.
-    is_root = (parent == NONE) | is_top[np.minimum(parent, count - 1)]
-    reach = np.maximum.accumulate(np.where(is_root[below], below, parent[below]))
-    lower = _cut(work[below], np.flatnonzero(reach == below), grain / 2)
+    below, lower, top = _divide(nodes, work, workers * SUBTREES_PER_WORKER)
     upper = _cut(work[top], np.arange(len(top)), LEAST_TASK)
     sequence, bounds = np.r_[below, top], np.r_[0, lower, len(below) + upper]
     tasks, turns = np.empty(count, int), np.empty(count, int)
@@ -62,6 +56,31 @@ def schedule(layout: Layout, workers: int) -> Schedule:
     nodes["origin"][1:] += gaps
     layout = layout._replace(supernodes=nodes)
     return Schedule(layout, sequence, bounds, tasks, len(lower), int(gaps.max(initial=0)))
+
+
+def share_solves(nodes: Array, workers: int) -> list[Array]:
+    """Each thread's subtrees for a triangular solve, and last the top, which is not shared."""
+    work = nodes["width"] * nodes["height"].astype(float)
+    below, ends, top = _divide(nodes, work, workers * SOLVED_PER_WORKER)
+    loads, takers = np.zeros(workers), np.full(len(nodes), workers)
+    for run in sorted(np.split(below, ends[:-1]), key=lambda run: -work[run].sum()):
+        takers[run] = taker = loads.argmin()
+        loads[taker] += work[run].sum()
+    return [*(nodes[takers == taker] for taker in range(workers)), nodes[np.sort(top)]]
+
+
+def _divide(nodes: Array, work: Array, parts: int) -> tuple[Array, Array, Array]:
+    """The supernodes of the subtrees that have less than a part of the work, the ends of runs of
+    whole subtrees among those, and the other supernodes, with the branches taking turns."""
+    totals, grain, parent = work.copy(), work.sum() / parts, nodes["parent"]
+    _add_to_parents(nodes, totals)
+    is_top = totals > grain
+    below, top = np.flatnonzero(~is_top), np.flatnonzero(is_top)
+    # A run may end where no supernode so far still has to update a later one below the top.
+    is_root = (parent == NONE) | is_top[np.minimum(parent, len(nodes) - 1)]
+    reach = np.maximum.accumulate(np.where(is_root[below], below, parent[below]))
+    ends = _cut(work[below], np.flatnonzero(reach == below), grain / 2)
+    return below, ends, top[np.argsort(totals[top], kind="stable")]
 
 
 def _cut(work: Array, lasts: Array, grain: float) -> Array:

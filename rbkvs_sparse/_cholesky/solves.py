@@ -1,6 +1,7 @@
 """Triangular solves with a supernodal factor."""
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 
 import numpy as np
 from numba import int64
@@ -11,6 +12,8 @@ from .._kernels.loops import keep_loops_plain
 from .base import Factor
 from .graph import NONE
 from .inversion import diagonal_places, selected_diagonal
+from .pipeline import side_by_side
+from .schedule import share_solves
 from .trapezoid import substitute_backward, substitute_forward
 
 # A supernode this wide and tall repays packing its rows of the vector for vector instructions.
@@ -60,6 +63,48 @@ class SparseFactor(Factor):
             self.backward(panel, solved)
             diagonal += squared_row_norms(solved)
         return diagonal
+
+
+class ThreadedFactor(SparseFactor):
+    """Its solves give each of some threads its own subtrees."""
+
+    def __init__(self, factor: SparseFactor, workers: int) -> None:
+        order, supernodes, rows, L = factor._parts
+        super().__init__(order, supernodes, rows, L, factor._tallest, factor._diagonal)
+        *self._shares, self._top = share_solves(supernodes, workers)
+        # The first thread also holds the entries at the top.
+        takers = np.zeros(len(order), np.min_scalar_type(workers))
+        for taker, share in enumerate(self._shares):
+            owned = np.zeros(len(order), bool)
+            owned[share["first"]] = True
+            takers[np.repeat(owned[supernodes["first"]], supernodes["width"])] = taker
+        self._takers = takers
+        self.nbytes += supernodes.nbytes + takers.nbytes
+
+    def forward(self, v: Array, out: Array) -> None:
+        order, _, rows, L = self._parts
+        takers = self._takers.reshape(-1, *[1] * (v.ndim - 1))
+        # Subtrees meet at the top, so each thread has a vector of its own, and these are summed.
+        vectors = [np.empty_like(v) for _ in self._shares]
+        _forward(order, self._top[:0], rows, L, v, out, out)
+
+        def solve(taker: int) -> None:
+            x = np.multiply(out, takers == taker, out=vectors[taker])
+            _forward(order[:0], self._shares[taker], rows, L, v, x, x[: self._tallest].copy())
+
+        side_by_side(solve, len(vectors))
+        out[:] = reduce(np.add, vectors)
+        _forward(order[:0], self._top, rows, L, v, out, vectors[0])
+
+    def backward(self, v: Array, out: Array) -> None:
+        (order, _, rows, L), x = self._parts, v.copy()
+
+        def solve(nodes: Array, order: Array = order[:0]) -> None:
+            _backward(order, nodes, rows, L, x, out, v[: self._tallest].copy())
+
+        solve(self._top)
+        side_by_side(lambda taker: solve(self._shares[taker]), len(self._shares))
+        solve(self._top[:0], order)
 
 
 def apply_to_columns(

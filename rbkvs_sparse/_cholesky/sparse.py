@@ -17,7 +17,7 @@ from .base import INTERRUPT_COST, Plan, Sparse, require_room
 from .graph import NONE
 from .pipeline import Step, run_tasks, useful_workers
 from .schedule import schedule
-from .solves import SparseFactor
+from .solves import SparseFactor, ThreadedFactor
 from .supernodes import SUPERNODE, Structure
 from .tiles import STRIP, subtract_product, workspace
 from .trapezoid import factor_columns
@@ -39,11 +39,11 @@ class SparsePlan(Plan):
         flop, entry = costs.weights(dtype)
         slowdown = costs.slowdown(dtype.itemsize * structure.stored / costs.STREAMING)
         looped = costs.FACTOR_ENTRY * structure.stored + costs.SCATTER * structure.updates
-        self.cost = 10 * costs.CALL + costs.assembly(graph.entries, pairs, dtype)
+        self.cost = 20 * costs.CALL + costs.assembly(graph.entries, pairs, dtype)
         self.cost += costs.COLUMN * k + costs.SUPERNODE * structure.count
         self.cost += slowdown * entry * looped + flop * structure.flops
         swept = costs.SOLVE_ENTRY * structure.stored + costs.SOLVE_INDEX * structure.indices
-        self.solve_cost = 2 * costs.CALL + slowdown * (costs.SOLVE_COLUMN * k + entry * swept)
+        self.solve_cost = 4 * costs.CALL + slowdown * (costs.SOLVE_COLUMN * k + entry * swept)
         self._factor_bytes = dtype.itemsize * (structure.stored + STRIP) + 32 * k
         self.nbytes = self._factor_bytes + graph.nbytes + 4 * graph.entries
         self.nbytes += 6 * structure.indices + (2 * SUPERNODE.itemsize + 32) * structure.count
@@ -67,7 +67,9 @@ class SparsePlan(Plan):
         if not run_tasks(len(plan.bounds) - 1, plan.sources, steps):
             return None
         order, supernodes, rows, *_ = plan.layout
-        return SparseFactor(order, supernodes, rows, L, structure.tallest, diagonal)
+        factor = SparseFactor(order, supernodes, rows, L, structure.tallest, diagonal)
+        solvers = useful_workers(workers, self.solve_cost)
+        return ThreadedFactor(factor, solvers) if solvers > 1 else factor
 
     def _workspace(self) -> tuple[Array, ...]:
         tallest = self._structure.tallest

@@ -16,7 +16,7 @@ from scipy import linalg
 from .._kernels.compile import Array
 from .._kernels.lanes import LANES
 from . import costs
-from .base import SMALL, Factor, Plan, Sparse, require_room
+from .base import Factor, Plan, Sparse, prepare_blas, require_room
 from .solves import SparseFactor, apply_to_columns, squared_row_norms
 from .sparse import SparsePlan
 
@@ -65,7 +65,8 @@ class SplitPlan(Plan):
     def _factor(self, shift: Array, workers: int) -> Factor | None:
         if (rest := self._rest._factor(shift, workers)) is None:
             return None
-        require_room(SMALL + self._own_bytes)
+        prepare_blas()
+        require_room(self._own_bytes)
         indptr, indices, data = self._D
         U = np.zeros((len(shift), len(indptr) - 1), data.dtype, order="F")
         U[indices, np.repeat(np.arange(U.shape[1]), np.diff(indptr).astype(int))] = data.conj()
@@ -102,7 +103,7 @@ class SplitFactor(Factor):
         Q, (count, k) = self._basis.T, self._basis.shape
         apart = np.argsort(-squared_row_norms(Q))[: 2 * count + SPARE_PIVOTS]
         others = np.delete(np.arange(k), apart)
-        require_room(SMALL + 4 * Q.itemsize * k * (count + len(apart)))
+        require_room(4 * Q.itemsize * k * (count + len(apart)))
         across = linalg.qr(Q[others], mode="economic")[0]
         basis = np.zeros((k, across.shape[1] + len(apart)), Q.dtype, order="F")
         basis[others, : across.shape[1]] = across

@@ -24,9 +24,15 @@ SUPERNODE = np.dtype(
         ("width", np.int32),
         ("height", np.int32),
         ("parent", np.uint32),  # the supernode that holds its first row below the diagonal block
-        ("last", np.uint32),  # of its rows
-    ],
-    align=True,
+        ("last", np.int64),  # of its rows
+    ]
+)
+_MET = np.dtype(
+    [
+        ("first", np.uint32),  # supernode in which the clique has had a member
+        ("latest", np.uint32),
+        ("left", np.int32),  # members still to come
+    ]
 )
 _FAMILY = np.dtype(
     [
@@ -46,7 +52,7 @@ class Layout(NamedTuple):
     supernodes: Array
     rows: Array  # of each supernode, sorted
     bounds: Array  # where each supernode's part of the next two lists begins, in pairs
-    cliques: Array  # that have a member among its columns
+    cliques: Array  # that add to it below the diagonal
     updates: Array  # pairs: an earlier supernode, and the first of its rows among those columns
 
 
@@ -58,16 +64,13 @@ class Structure:
         self.graph = graph
         starts = np.empty(k, np.uint32)
         self._trace(Layout(order, draft, starts[:0], np.empty(0, np.int64), starts, starts))
-        self._order = np.empty_like(order)
-        _regroup(order, draft, np.zeros(count, _FAMILY), self._order, starts)
+        self._order, self.ranks = np.empty_like(order), np.empty_like(order)
+        _regroup(order, draft, np.zeros(count, _FAMILY), self._order, self.ranks, starts)
         supernodes = np.empty(count + k // PANEL, SUPERNODE)
         self.count, self.stored, self.indices, self.tallest, self.updates, self.flops = _lay_out(
             draft, starts, supernodes
         )
-        self._supernodes = supernodes[: self.count].copy()
-        self.ranks = np.empty_like(order)
-        """The place of each vertex in the order."""
-        self.ranks[self._order] = np.arange(k, dtype=np.uint32)
+        self._supernodes = supernodes[: self.count]
 
     @cached_property
     def layout(self) -> Layout:
@@ -75,19 +78,21 @@ class Structure:
         cliques, updates = (np.empty(size, np.uint32) for size in sizes)
         rows, bounds = np.empty(self.indices, np.uint32), np.zeros(2 * self.count + 2, np.int64)
         # The kernel counts in the supernodes, and another thread may be doing the same.
-        layout = Layout(self._order, self._supernodes.copy(), rows, bounds, cliques, updates)
+        supernodes = self._supernodes.view(np.uint8).copy().view(SUPERNODE)
+        layout = Layout(self._order, supernodes, rows, bounds, cliques, updates)
         self._trace(layout)
         return layout._replace(cliques=cliques[: bounds[-2]], updates=updates[: bounds[-1]].copy())
 
     def _trace(self, layout: Layout) -> None:
-        met = np.full(2 * len(self.graph.heads), NONE, np.uint32)
-        _trace_rows(*self.graph.lists, met, *layout)
+        sizes = self.graph.sizes
+        _trace_rows(*self.graph.lists, sizes, np.empty(len(sizes), _MET), *layout)
 
 
 @kernel
 def _trace_rows(
     starts: Array,
     lists: Array,
+    sizes: Array,
     met: Array,
     order: Array,
     supernodes: Array,
@@ -99,10 +104,11 @@ def _trace_rows(
     """Find each supernode's height and parent, and fill its lists unless `rows` is empty.
 
     Row ``i`` of ``L`` lies in the supernodes on the paths up the tree from the earliest member of
-    each of its cliques. That holds however the columns are split into supernodes. For each clique,
-    `met` holds the first and the latest supernode in which it had a member.
+    each of its cliques. That holds however the columns are split into supernodes.
     """
     keep_loops_plain()
+    for c in range(len(met)):
+        met[c].first, met[c].latest, met[c].left = NONE, NONE, get(sizes, c)
     listing, cliques_end, updates_end = len(rows) > 0, 0, 0
     for s in range(len(supernodes)):
         own = supernodes[s]
@@ -114,13 +120,12 @@ def _trace_rows(
             own.last = i
             v = get(order, i)
             for p in range(get(starts, v), get(starts, v + 1)):
-                c = get(lists, p)
-                t = min(get(met, 2 * c), uint32(s))
-                put(met, 2 * c, t)
+                clique = met[get(lists, p)]
+                t = clique.first = min(clique.first, uint32(s))
                 if listing:
-                    put(cliques, cliques_end, c)
-                    cliques_end += get(met, 2 * c + 1) != s
-                    put(met, 2 * c + 1, s)
+                    put(cliques, cliques_end, get(lists, p))
+                    cliques_end += (clique.latest != s) & (clique.left > 1)
+                    clique.latest, clique.left = s, clique.left - 1
                 while supernodes[t].last != i:
                     node = supernodes[t]
                     if listing:
@@ -137,10 +142,13 @@ def _trace_rows(
 
 
 @kernel
-def _regroup(order: Array, draft: Array, family: Array, new_order: Array, starts: Array) -> None:
+def _regroup(
+    order: Array, draft: Array, family: Array, new_order: Array, ranks: Array, starts: Array
+) -> None:
     """Join supernodes to their parents where few zeros result, and put the tree in postorder.
 
-    ``starts[j]`` becomes the supernode that begins at column ``j``, if one does.
+    ``starts[j]`` becomes the supernode that begins at column ``j``, if one does, and `ranks` the
+    inverse of the new order.
     """
     keep_loops_plain()
     for s in range(len(draft)):
@@ -173,6 +181,7 @@ def _regroup(order: Array, draft: Array, family: Array, new_order: Array, starts
         head.own -= node.width
         for j in range(node.width):
             put(new_order, head.own + j, get(order, node.first + j))
+            put(ranks, get(order, node.first + j), head.own + j)
         node.width += mine.joined
         node.height += mine.joined
 

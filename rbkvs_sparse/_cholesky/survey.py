@@ -5,7 +5,7 @@ row of ``C`` joins its nonzeros in a *clique* of the graph of ``G``.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import int64
@@ -25,13 +25,21 @@ USUAL_SOLVES = 10
 USUAL_ENTRIES = 2
 # A clique on this share of the rows leaves too little sparsity to be worth an analysis.
 FULL_CLIQUE = 0.75
-# The sparse route is taken if it promises to be this many times cheaper. Fill may yet undo that.
-SPARSE_MARGIN = 2.2
+# The sparse route is taken if it promises to repay its analysis this many times, fill aside.
+SPARSE_MARGIN = 2.5
 # A row of C counts as dense if it is longer than this, and than this many times the root of k.
 # The separators of a surface mesh are about that long, so a shorter row does little harm.
 SHORT_ROW, DENSE_OVER_ROOT = 64, 2.0
+# Splitting must promise to be this many times cheaper, for the rest may fill in all the same.
+SPLIT_MARGIN = 3.0
 # Rows that are compared with the next, to judge how many repeat a pattern.
 SAMPLES = 200
+# With this many products for each nonzero, and this many in all, it is worth another pass to learn
+# how far the cliques overlap.
+LONG_ROWS, FEWEST_PAIRS = 16, 1e6
+
+# Samples this far apart, round a circle, fit no period of the matrix.
+_GOLDEN = 0.618034
 
 # What the analysis allocates.
 ROW_BYTES, CLIQUE_BYTES, NONZERO_BYTES = 200, 40, 16
@@ -41,7 +49,7 @@ class SparseEstimate(NamedTuple):
     pairs: float  # products of two nonzeros below the diagonal
     longest: int | None  # rows of C that are longer are split off
     kept_pairs: float  # of the other rows
-    largest: int  # clique among those
+    largest: int  # clique that those are expected to leave in the factor
     fixed: float  # the cost of the analysis but for the visits of the ordering
     analysis: float
     factoring: float  # if there is hardly any fill
@@ -50,22 +58,24 @@ class SparseEstimate(NamedTuple):
 
 
 class Survey(NamedTuple):
-    pairs: float  # or a bound on them
-    least_cost: float
+    dense: DensePlan
     sparse: SparseEstimate | None  # None where the dense plan is the evident choice
+
+    @property
+    def least_cost(self) -> float:
+        return self.sparse.analysis + self.sparse.factoring if self.sparse else self.dense.cost
 
 
 def survey(matrix: Matrix, side: Side) -> Survey:
     k = matrix.shape[side == "columns"]
     most_pairs = matrix.nnz * k / 2
     if matrix.is_dense or most_pairs + k**3 * costs.FLOP < costs.ANALYSIS_CALLS / 2:
-        return Survey(most_pairs, DensePlan(matrix, side, most_pairs).cost, None)
+        return Survey(DensePlan(matrix, side, most_pairs), None)
     sparse = estimate_sparse(matrix, side)
-    dense, least = DensePlan(matrix, side, sparse.pairs), sparse.analysis + sparse.factoring
-    dearest = SPARSE_MARGIN * least - USUAL_SOLVES * dense.solve_cost
-    if sparse.largest >= FULL_CLIQUE * k or dense.cost <= dearest:
-        return Survey(sparse.pairs, dense.cost, None)
-    return Survey(sparse.pairs, least, sparse)
+    dense = DensePlan(matrix, side, sparse.pairs)
+    dearest = SPARSE_MARGIN * sparse.analysis + sparse.factoring - USUAL_SOLVES * dense.solve_cost
+    is_evident = sparse.largest >= FULL_CLIQUE * k or dense.cost <= dearest
+    return Survey(dense, None if is_evident else sparse)
 
 
 def estimate_sparse(matrix: Matrix, side: Side) -> SparseEstimate:
@@ -83,20 +93,41 @@ def estimate_sparse(matrix: Matrix, side: Side) -> SparseEstimate:
     if split := _dense_rows(sizes, largest, k, dtype):
         longest, splitting, nnz = split[0], split[1], nnz - split[2]
         kept_pairs, largest = _count_pairs(sizes[sizes <= longest])
+    degree = 0
+    if kept_pairs > max(LONG_ROWS * nnz, FEWEST_PAIRS):
+        degree = _low_degree(matrix, side, sizes <= largest)
     flop, entry = costs.weights(dtype)
     copies, entries = (side == "rows") + (split is not None), distinct * nnz
     fixed = costs.ANALYSIS_CALLS + (costs.PATTERN_ENTRY + costs.TRANSPOSE * copies) * nnz
     fixed += costs.ORDERING_ROW * k + costs.ORDERING_ENTRY * entries
     visits = costs.VISITS_OF_ROW * k + costs.VISITS_OF_ENTRY * entries
-    filled = min(kept_pairs, k * k / 2, max(USUAL_ENTRIES * entries, largest * largest / 2))
+    filled = min(
+        kept_pairs, k * k / 2, max(USUAL_ENTRIES * entries, largest**2 / 2, k * degree / 2)
+    )
     factoring = splitting + costs.assembly(entries, kept_pairs, dtype) + costs.COLUMN * k
-    factoring += costs.FACTOR_ENTRY * entry * filled + flop * largest**3 / 3
+    factoring += costs.FACTOR_ENTRY * entry * filled + flop * max(largest**3, k * degree**2) / 3
     copied = matrix.nbytes * (copies > 0)
     nbytes = copied + ROW_BYTES * k + CLIQUE_BYTES * count + NONZERO_BYTES * nnz
     analysis = fixed + costs.ORDERING_VISIT * visits
     return SparseEstimate(
-        pairs, longest, kept_pairs, largest, fixed, analysis, factoring, copied, nbytes
+        pairs, longest, kept_pairs, max(largest, degree), fixed, analysis, factoring, copied, nbytes
     )
+
+
+def _low_degree(matrix: Matrix, side: Side, kept: Array) -> int:
+    """The lower quartile of the degrees of sixteen vertices, in the graph of the kept cliques.
+
+    Each has a bit, which is passed on to its cliques and from those to their members.
+    """
+    indptr, indices, _ = sparse_rows(matrix)
+    k = matrix.shape[side == "columns"]
+    vertices, cliques = np.zeros(k, np.uint16), np.zeros(len(kept), np.uint16)
+    vertices[(np.arange(1, 17) * _GOLDEN % 1 * k).astype(int)] = 1 << np.arange(16)
+    there, back = (_mark_rows, _mark_columns)[:: 1 if side == "columns" else -1]
+    there(indptr, indices, vertices, cliques)
+    back(indptr, indices, cliques * kept, vertices)
+    bits = np.unpackbits(vertices[vertices > 0].view(np.uint8)).reshape(-1, 16)
+    return int(np.sort(bits.sum(axis=0))[4])
 
 
 def _dense_rows(
@@ -107,19 +138,43 @@ def _dense_rows(
     Fill is expected to join the dense rows that stay into one full block.
     """
     bar = max(SHORT_ROW, int(DENSE_OVER_ROOT * math.sqrt(k)))
-    if largest <= bar:
+    if largest <= bar or _block_cost(k, dtype) <= SPLIT_MARGIN * costs.SPLIT_CALLS:
         return None
     lengths = np.r_[np.sort(sizes[sizes > bar])[::-1], bar].astype(float)
     counts = np.flatnonzero(np.diff(lengths, prepend=np.inf))
     taken = np.r_[0, np.cumsum(lengths[:-1])]
     block = np.minimum(taken[-1] - taken[counts], k)
-    flop, entry = costs.weights(dtype)
-    each = entry * (costs.FACTOR_ENTRY + USUAL_SOLVES * costs.SOLVE_ENTRY)
     splitting, solving = split_costs(counts, k, costs.SOLVE_COLUMN * k, dtype)
-    totals = block**2 * (each / 2 + flop * block / 3) + splitting + USUAL_SOLVES * solving
+    totals = _block_cost(block, dtype) + SPLIT_MARGIN * (splitting + USUAL_SOLVES * solving)
     if not (best := int(totals.argmin())):
         return None
     return int(lengths[counts[best]]), float(splitting[best]), int(taken[counts[best]])
+
+
+def _block_cost(order: Any, dtype: np.dtype) -> Any:
+    """Of a full block in the factor, and in the solves."""
+    flop, entry = costs.weights(dtype)
+    each = entry * (costs.FACTOR_ENTRY + USUAL_SOLVES * costs.SOLVE_ENTRY)
+    return order**2 * (each / 2 + flop * order / 3)
+
+
+@kernel
+def _mark_rows(indptr: Array, indices: Array, columns: Array, rows: Array) -> None:
+    keep_loops_plain()
+    for i in range(len(rows)):
+        bits = rows[i]
+        for p in range(indptr[i], indptr[i + 1]):
+            bits |= get(columns, get(indices, p))
+        rows[i] = bits
+
+
+@kernel
+def _mark_columns(indptr: Array, indices: Array, rows: Array, columns: Array) -> None:
+    keep_loops_plain()
+    for i in range(len(rows)):
+        if bits := rows[i]:
+            for p in range(indptr[i], indptr[i + 1]):
+                columns[get(indices, p)] |= bits
 
 
 @kernel
@@ -135,7 +190,7 @@ def _distinct_share(indptr: Array, indices: Array) -> float:
     keep_loops_plain()
     rows, row, seen, distinct = len(indptr) - 2, 0, 1, 1
     for sample in range(min(SAMPLES, rows // 8)):
-        row = (row + int64(0.618034 * rows) + sample) % rows  # No period of the rows fits this.
+        row = (row + int64(_GOLDEN * rows) + sample) % rows
         begin, end = int64(get(indptr, row)), int64(get(indptr, row + 1))
         size, p = end - begin, begin
         if int64(get(indptr, row + 2)) == end + size:

@@ -9,7 +9,7 @@ from .._kernels.lanes import LANES, get, put, zero
 from .._kernels.loops import keep_loops_plain
 from .._kernels.rows import row_dot
 from .._linear.matrix import Matrix
-from .base import INTERRUPT_COST, SMALL, Side, Sparse, require_room, sparse_rows
+from .base import INTERRUPT_COST, Side, Sparse, prepare_blas, sparse_rows
 from .tiles import STRIP
 
 # The least depth of a product for the BLAS to run at full speed. More would delay Ctrl-C.
@@ -23,7 +23,7 @@ def by_blas(matrix: Matrix, side: Side) -> Array:
     k, length = A.shape if by_rows else A.shape[::-1]
     G = np.zeros(k * k + STRIP, A.dtype)
     square = G[: k * k].reshape(k, k).T
-    require_room(min(A.nbytes, 2 * SMALL))
+    prepare_blas()
     update = blas.zherk if is_complex else blas.dsyrk
     depth = max(20 * INTERRUPT_COST // max(k * k, 1), LEAST_DEPTH)
     for begin in range(0, length if k else 0, depth):
