@@ -163,7 +163,7 @@ def _mark_rows(indptr: Array, indices: Array, columns: Array, rows: Array) -> No
     keep_loops_plain()
     for i in range(len(rows)):
         bits = rows[i]
-        for p in range(indptr[i], indptr[i + 1]):
+        for p in range(get(indptr, i), get(indptr, i + 1)):
             bits |= get(columns, get(indices, p))
         rows[i] = bits
 
@@ -172,9 +172,9 @@ def _mark_rows(indptr: Array, indices: Array, columns: Array, rows: Array) -> No
 def _mark_columns(indptr: Array, indices: Array, rows: Array, columns: Array) -> None:
     keep_loops_plain()
     for i in range(len(rows)):
-        if bits := rows[i]:
-            for p in range(indptr[i], indptr[i + 1]):
-                columns[get(indices, p)] |= bits
+        if get(rows, i) != 0:
+            for p in range(get(indptr, i), get(indptr, i + 1)):
+                put(columns, get(indices, p), get(columns, get(indices, p)) | get(rows, i))
 
 
 @kernel
