@@ -1,4 +1,4 @@
-"""Our Cholesky factorization of a Gram matrix, beside qdldl, SuperLU and dense LAPACK.
+"""Our Cholesky factorization of a Gram matrix, beside CHOLMOD, qdldl, SuperLU and dense LAPACK.
 
     python benchmarks/factor_libraries.py [NAME ...] [--quick] [--json PATH] [--publish DOCS]
 
@@ -38,6 +38,8 @@ def libraries(A):
     chosen = {"ours": ours, "splu": direct.by_splu}
     if direct.qdldl_takes(A):
         chosen["qdldl"] = direct.by_qdldl
+    if direct.has_cholmod():
+        chosen["CHOLMOD"] = direct.by_cholmod
     if min(A.shape) <= LARGEST_DENSE:
         chosen["LAPACK"] = direct.by_lapack
     return chosen
@@ -72,7 +74,7 @@ def by_library(table):
         f"{peer} {stage}": [
             (name, row[peer][stage], "") for name, row in table.items() if peer in row
         ]
-        for peer in ("qdldl", "splu", "LAPACK", BEST)
+        for peer in ("CHOLMOD", "qdldl", "splu", "LAPACK", BEST)
         for stage in STAGES
     }
 

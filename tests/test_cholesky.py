@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from rbkvs_sparse._cholesky import Gram, analysis, costs, pipeline, schedule, triangle
+from rbkvs_sparse._cholesky import Gram, analysis, costs, pipeline, schedule, split, triangle
 from rbkvs_sparse._cholesky.graph import Graph
 from rbkvs_sparse._cholesky.ordering import MinimumFill
 from rbkvs_sparse._cholesky.split import SplitPlan
@@ -367,7 +367,8 @@ def under_dense_rows(rng, rest, count, dtype=float):
     ("count", "dtype", "vectors", "lanes"),
     [(1, float, complex, ()), (11, float, float, (LANES,)), (3, complex, complex, ())],
 )
-def test_dense_rows_are_split_off(count, dtype, vectors, lanes, side, rng):
+def test_dense_rows_are_split_off(count, dtype, vectors, lanes, side, rng, monkeypatch):
+    monkeypatch.setattr(split, "BLOCK_ENTRIES", 500)
     A = under_dense_rows(rng, grid(26), count, dtype)[rng.permutation(676 + count)]
     A = A if side == "columns" else A.T
     plan = Gram(wrap(A), side).analyse(np.inf)
@@ -421,7 +422,9 @@ def test_new_values_share_the_analysis(pattern, side, rng, monkeypatch):
     gram = Gram(wrap(A), side)
     plan = gram.analyse(np.inf)
     monkeypatch.setattr(analysis, "Graph", None)
-    check(gram.with_values(wrap(B)).analyse(np.inf), gram_of(B, side), rng)
+    renewed = gram.with_values(wrap(B))
+    assert renewed.analysis_cost == 0
+    check(renewed.analyse(1.5 * plan.cost), gram_of(B, side), rng)
     check(plan, gram_of(A, side), rng)
     check(gram.analyse(np.inf), gram_of(A, side), rng)
 

@@ -48,6 +48,16 @@ def by_qdldl(A):
     return qdldl.Solver(shifted_gram(A)).solve
 
 
+def has_cholmod():
+    return importlib.util.find_spec("sksparse") is not None
+
+
+def by_cholmod(A):
+    from sksparse.cholmod import cholesky
+
+    return cholesky(shifted_gram(A))
+
+
 def by_splu(A):
     symmetric = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
     return splu(shifted_gram(A), "MMD_AT_PLUS_A", **symmetric).solve

@@ -15,7 +15,7 @@ SPREAD = 1.5  # a nonzero of A copied into a dense array
 SYRK_OVERHEAD = 70  # flops lost on each entry of A while the BLAS packs it
 CLIQUE_PRODUCT = 1.1  # a product of two nonzeros, added to a dense Gram matrix
 PANEL_PRODUCT = 1.1  # a nonzero times a row of a panel
-ASSEMBLY_ENTRY = 19.0  # a member of a distinct clique, found in its supernodes
+ASSEMBLY_ENTRY = 18.0  # a member of a distinct clique, found in its supernodes
 SPARSE_PRODUCT = 1.0  # a product of two nonzeros, added to a sparse Gram matrix
 
 # Analysis.
@@ -44,7 +44,7 @@ SOLVE_INDEX = 1.2  # a row of a supernode
 # Dense rows that are split off.
 SPLIT_CALLS = 300 * CALL
 SPLIT_ENTRY = 12.0  # an entry of their dense copy, through all the steps
-SPLIT_FLOPS = 12.0  # for each such entry and each dense row, with the pace of a thin QR allowed for
+SPLIT_FLOPS = 10.0  # for each such entry and each dense row, with the pace of a thin QR allowed for
 SPLIT_SWEEP = 1.2  # such an entry, in a pair of solves
 
 CACHE = 2**20  # bytes within which scattered accesses run at the prices above
@@ -59,7 +59,8 @@ def slowdown(nbytes: float) -> float:
 
 def assembly(entries: float, pairs: float, dtype: np.dtype) -> float:
     """The cost of summing a sparse Gram matrix from cliques with so many members and products."""
-    return ASSEMBLY_ENTRY * entries + weights(dtype)[1] * SPARSE_PRODUCT * pairs
+    each = ASSEMBLY_ENTRY * slowdown(entries)
+    return each * entries + weights(dtype)[1] * SPARSE_PRODUCT * pairs
 
 
 def weights(dtype: np.dtype) -> tuple[float, float]:

@@ -56,13 +56,12 @@ class Gram:
         """The Gram matrix of another matrix. If the pattern is the same, so is the analysis."""
         gram, old = Gram(matrix, self._side), self._matrix
         alike = (matrix.shape, matrix.dtype) == (old.shape, old.dtype)
-        if alike and all(map(_same, matrix.rows[:2], old.rows[:2])):
-            if found := self._survey:
-                gram._survey = Survey(
-                    DensePlan(matrix, self._side, found.dense.pairs), found.sparse
-                )
-            if self._analysis and self._analysis.finished:
-                gram._analysis = self._analysis
+        if not (self._survey and alike and all(map(_same, matrix.rows[:2], old.rows[:2]))):
+            return gram
+        dense, sparse = self._survey
+        if sparse and self._analysis and self._analysis.finished:
+            gram._analysis, sparse = self._analysis, sparse._replace(analysis=0.0)
+        gram._survey = Survey(DensePlan(matrix, self._side, dense.pairs), sparse)
         return gram
 
     def analyse(self, budget: float) -> Plan | None:
@@ -90,7 +89,8 @@ class Gram:
         return plan if plan.cost <= budget else None
 
     def _sparse_plan(self, estimate: SparseEstimate, budget: float, limit: int) -> Plan | None:
-        allowance, k = ANALYSIS_SHARE * budget, self._matrix.shape[self._side == "columns"]
+        allowance = ANALYSIS_SHARE * budget if estimate.analysis else math.inf
+        k = self._matrix.shape[self._side == "columns"]
         if estimate.analysis > allowance or estimate.factoring > budget:
             return None
         if estimate.nbytes > limit or max(self._matrix.shape) > MOST_ROWS:

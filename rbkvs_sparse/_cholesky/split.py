@@ -22,6 +22,8 @@ from .sparse import SparsePlan
 
 # Beyond two for each dense row, the pivots that are kept out of a subtraction in the inverse.
 SPARE_PIVOTS = 46
+# Entries in a block of rows of U.
+BLOCK_ENTRIES = 2**17
 
 
 def split_rows(C: Sparse, longest: int | None) -> tuple[Sparse, Sparse | None]:
@@ -59,7 +61,7 @@ class SplitPlan(Plan):
         count, dtype = len(D[0]) - 1, D[2].dtype
         factoring, solving = split_costs(count, k, rest.solve_cost, dtype)
         self.cost, self.solve_cost = rest.cost + float(factoring), rest.solve_cost + float(solving)
-        self._own_bytes = 2 * dtype.itemsize * k * (count + min(count, LANES))
+        self._own_bytes = dtype.itemsize * k * (3 * count // 2 + 3 * min(count, LANES))
         self.nbytes = rest.nbytes + self._own_bytes
 
     def _factor(self, shift: Array, workers: int) -> Factor | None:
@@ -72,11 +74,32 @@ class SplitPlan(Plan):
         U[indices, np.repeat(np.arange(U.shape[1]), np.diff(indptr).astype(int))] = data.conj()
         for columns, solved in apply_to_columns(rest.forward, U):
             U[:, columns] = solved
-        Q, R = linalg.qr(U, overwrite_a=True, mode="economic", check_finite=False)
-        if not np.isfinite(R).all():
+        if (values := _orthogonalise(U)) is None:
             return None
-        rotation, values, _ = linalg.svd(R, lapack_driver="gesvd")
-        return SplitFactor(rest, rotation.T @ Q.T, 1 - 1 / np.hypot(1, values))
+        return SplitFactor(rest, U.T, 1 - 1 / np.hypot(1, values))
+
+
+def _orthogonalise(U: Array) -> Array | None:
+    """Overwrite a tall matrix with its left singular vectors, and return its singular values.
+
+    Each block of rows has a QR factorization of its own, within the cache. None if not finite.
+    """
+    k, count = U.shape
+    geqrt, gemqrt = linalg.get_lapack_funcs(("geqrt", "gemqrt"), (U,))
+    blocks = np.array_split(U, max(k // max(BLOCK_ENTRIES // count, 8 * count), 1))
+    couplings = []
+    for block in blocks:
+        block[:], T, _ = geqrt(min(count, 32), block)
+        couplings.append(T)
+    stacked = np.vstack([np.triu(block[:count]) for block in blocks])
+    if not np.isfinite(stacked).all():
+        return None
+    vectors, values, _ = linalg.svd(stacked, full_matrices=False, lapack_driver="gesvd")
+    for block, T, share in zip(blocks, couplings, np.split(vectors, len(blocks)), strict=True):
+        padded = np.zeros(block.shape, U.dtype, order="F")
+        padded[:count] = share
+        block[:] = gemqrt(block, T, padded, overwrite_c=True)[0]
+    return values
 
 
 class SplitFactor(Factor):

@@ -57,7 +57,10 @@ class Layout(NamedTuple):
 
 
 class Structure:
-    """The supernodes that an ordering leads to. Their rows are listed only on demand."""
+    """The supernodes that an ordering leads to. Their rows are listed only on demand.
+
+    `ranks` holds the place of each vertex in the final order.
+    """
 
     def __init__(self, graph: Graph, order: Array, draft: Array) -> None:
         k, count = len(order), len(draft)
@@ -195,8 +198,9 @@ def _lay_out(
     count = stored = indices = tallest = column = 0
     updates = flops = 0.0
     while column < len(starts):
-        whole = draft[get(starts, column)]
-        for done in range(0, whole.width, PANEL):
+        whole, begin = draft[get(starts, column)], column
+        while column < begin + whole.width:
+            done = column - begin
             width, height = min(PANEL, whole.width - done), whole.height - done
             node = supernodes[count]
             node.origin, node.rows, node.first, node.width = stored, indices, column, width
@@ -206,5 +210,5 @@ def _lay_out(
             indices += height
             tallest = max(tallest, height)
             updates += (height - width) / 2 * (height - width + 1)
-            flops += width * (height - width / 2) ** 2
+            flops += width * (height - width / 2) * (height - width / 2)
     return count, stored, indices, tallest, updates, flops

@@ -27,13 +27,13 @@ USUAL_ENTRIES = 2
 FULL_CLIQUE = 0.75
 # The sparse route is taken if it promises to repay its analysis this many times, fill aside.
 SPARSE_MARGIN = 2.5
-# A row of C counts as dense if it is longer than this, and than this many times the root of k.
-# The separators of a surface mesh are about that long, so a shorter row does little harm.
-SHORT_ROW, DENSE_OVER_ROOT = 64, 2.0
+# Rows of C that are longer than this count as dense if there are only a few. If there are more, they
+# must also pass this many times the root of k, the length of a separator in a surface mesh.
+SHORT_ROW, FEW_ROWS, DENSE_OVER_ROOT = 64, 32, 2.0
 # Splitting must promise to be this many times cheaper, for the rest may fill in all the same.
 SPLIT_MARGIN = 3.0
-# Rows that are compared with the next, to judge how many repeat a pattern.
-SAMPLES = 200
+# With this many rows to a column, so many are compared with the next to see if patterns repeat.
+TALL, SAMPLES = 8, 200
 # With this many products for each nonzero, and this many in all, it is worth another pass to learn
 # how far the cliques overlap.
 LONG_ROWS, FEWEST_PAIRS = 16, 1e6
@@ -51,7 +51,7 @@ class SparseEstimate(NamedTuple):
     kept_pairs: float  # of the other rows
     largest: int  # clique that those are expected to leave in the factor
     fixed: float  # the cost of the analysis but for the visits of the ordering
-    analysis: float
+    analysis: float  # zero if another matrix of this pattern has paid for it
     factoring: float  # if there is hardly any fill
     copied: int  # bytes of C, if it is not A itself
     nbytes: int  # for the analysis
@@ -87,7 +87,7 @@ def estimate_sparse(matrix: Matrix, side: Side) -> SparseEstimate:
         _count_columns(indices, sizes)
     else:
         (count, k), sizes = matrix.shape, indptr[1:] - indptr[:-1]
-        distinct = _distinct_share(indptr, indices)
+        distinct = _distinct_share(indptr, indices) if count > TALL * k else 1.0
     pairs, largest = _count_pairs(sizes)
     longest, kept_pairs, splitting = None, pairs, 0.0
     if split := _dense_rows(sizes, largest, k, dtype):
@@ -137,9 +137,11 @@ def _dense_rows(
 
     Fill is expected to join the dense rows that stay into one full block.
     """
-    bar = max(SHORT_ROW, int(DENSE_OVER_ROOT * math.sqrt(k)))
-    if largest <= bar or _block_cost(k, dtype) <= SPLIT_MARGIN * costs.SPLIT_CALLS:
+    if largest <= SHORT_ROW or _block_cost(k, dtype) <= SPLIT_MARGIN * costs.SPLIT_CALLS:
         return None
+    bar = SHORT_ROW
+    if np.count_nonzero(sizes > bar) > FEW_ROWS:
+        bar = max(bar, int(DENSE_OVER_ROOT * math.sqrt(k)))
     lengths = np.r_[np.sort(sizes[sizes > bar])[::-1], bar].astype(float)
     counts = np.flatnonzero(np.diff(lengths, prepend=np.inf))
     taken = np.r_[0, np.cumsum(lengths[:-1])]
