@@ -481,7 +481,6 @@ def test_a_product_of_stencils_is_extracted_at_its_price(rng):
     assert 21 <= blur.matvec_count - before <= price < 1000
 
 
-@pytest.mark.xfail(reason="The policy's budget does not heed maxiter.", strict=True)
 def test_a_short_solve_recovers_no_entries(rng):
     blur, source = shifted_normal_operator(20_000)
     rbkvs(source, rng.standard_normal(20_000), maxiter=10)

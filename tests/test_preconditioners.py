@@ -13,7 +13,6 @@ from systems import gaussian, relative_error, with_spectrum
 
 from rbkvs_sparse import factorize, gallery, rbkvs
 from rbkvs_sparse._kernels.lookahead import CACHED_NONZEROS
-from rbkvs_sparse._krylov.preconditioners.identity import should_fuse
 from rbkvs_sparse._krylov.preconditioners.sweeps.blocks import draw_blocks
 from rbkvs_sparse._krylov.preconditioners.sweeps.sweep import Sweep
 from rbkvs_sparse._linear.read import read_matrix
@@ -77,8 +76,8 @@ def test_a_long_scattered_x_gets_the_iterates_of_lsqr(rng, workers):
     """Its two products are not fused, as those of a banded matrix of that width are."""
     n = 600_000
     A = sparse.random_array((50_000, n), density=10 / n, rng=rng, format="csr")
-    assert not should_fuse(checked(A), np.zeros(n))
-    assert should_fuse(checked(sparse.eye_array(n)), np.zeros(n))
+    assert not checked(A).should_fuse(np.zeros(n))
+    assert checked(sparse.eye_array(n)).should_fuse(np.zeros(n))
     b = gaussian(rng, 50_000)
     x = rbkvs(A, b, rtol=0, maxiter=4, workers=workers, method="lsqr").x
     assert relative_error(x, lsqr(A, b, atol=0, btol=0, iter_lim=4)[0]) < 1e-12

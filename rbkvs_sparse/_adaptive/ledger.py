@@ -67,7 +67,8 @@ class Ledger:
         another preconditioner, unless this one `is_last`.
         """
         test, self.margin = self.test, 1.0
-        test.measure_columns()
+        if not is_last:
+            test.measure_columns()
         self.settle(iterate)
         is_last |= test.is_imprecise
         self.open = [

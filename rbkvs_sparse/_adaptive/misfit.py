@@ -15,7 +15,7 @@ from .._kernels.compile import Array
 # The factor is taken over the steps in which the squared misfit has fallen by this much.
 WINDOW = 1e4
 # The estimate is this many times what the factor gives, since the sums behind it are unfinished.
-SAFETY = 1.5
+SAFETY = 1.2
 # Fewer steps than this tell nothing.
 FEWEST_STEPS = 3
 

@@ -64,17 +64,13 @@ def find_null_space(
 
     With `steps_only`, the preconditioner is a factor made for a matrix that is only near ``A``.
     """
-    columns, n, stream = A.columns, A.shape[1], np.zeros(1, np.uint64)
-    (accuracy, passes, panels), most = effort, effort.panels * LANES
+    columns, stream = A.columns, np.zeros(1, np.uint64)
+    (accuracy, _, panels), most = effort, effort.panels * LANES
     if np.count_nonzero(columns.lengths) - A.all_rows > most:
         return None
 
     def solve(*lanes: int) -> Array | None:
-        start = probe_vector(n * math.prod(lanes), A.dtype, stream).reshape(n, *lanes)
-        v = _solve(
-            A, preconditioner, times_each(columns.scales, start), accuracy, passes, steps_only
-        )
-        return None if v is None else times_each(columns.lengths, v).reshape(n, -1)
+        return random_null_vectors(A, preconditioner, effort, stream, lanes, steps_only)
 
     if (vectors := solve()) is None:
         return None
@@ -101,6 +97,21 @@ def find_null_space(
                 A, basis, error, max(TOLERATED, 1e3 * accuracy, 1e3 * A.precision)
             )
     return None
+
+
+def random_null_vectors(
+    A: LinearMap,
+    preconditioner: Preconditioner,
+    effort: Effort,
+    stream: Array,
+    lanes: tuple[int, ...] = (),
+    steps_only: bool = False,
+) -> Array | None:
+    """What remains of the next random starts of a stream, as columns, for unit columns of ``A``."""
+    columns, n = A.columns, A.shape[1]
+    start = probe_vector(n * math.prod(lanes), A.dtype, stream).reshape(n, *lanes)
+    v = _solve(A, preconditioner, times_each(columns.scales, start), *effort[:2], steps_only)
+    return None if v is None else times_each(columns.lengths, v).reshape(n, -1)
 
 
 def _vanished(accuracy: float) -> float:

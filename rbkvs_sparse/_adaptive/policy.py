@@ -61,7 +61,7 @@ PRIOR_PASSES, LEAST_STAKE = 12, 30
 STEADY_FORESIGHT = 4.5
 # A forecast is trusted up to this many passes, and this many more for each that it rests on.
 # More trust reaches a factor sooner, and loses more when the solve would soon have ended.
-TRUSTED_PASSES, FORESIGHT = 200, 8
+TRUSTED_PASSES, FORESIGHT = 200, 5
 # The price of a factor is known, and the gain of an iteration only guessed. So a factor may cost
 # this many times as much.
 CERTAINTY = 3.0
@@ -121,8 +121,8 @@ class Policy:
     def opening(self) -> Preconditioner | None:
         return self._first()
 
-    def review(self, outlook: Outlook) -> Preconditioner | None:
-        """A preconditioner that is now worth changing to."""
+    def review(self, outlook: Outlook, left: float) -> Preconditioner | None:
+        """A preconditioner that is now worth changing to, with so many passes `left`."""
         return None
 
     def first_review(self, cost: float) -> int:
@@ -214,7 +214,7 @@ class Cheapest(Policy):
     def first_review(self, cost: float) -> int:
         return max(FIRST_REVIEW, int(self.review_work / cost))
 
-    def review(self, outlook: Outlook) -> Preconditioner | None:
+    def review(self, outlook: Outlook, left: float) -> Preconditioner | None:
         if self.current.is_direct:
             return self._rescue(direct_only=True) if outlook.age >= PATIENCE else None
         if self.current is PLAIN:
@@ -223,7 +223,9 @@ class Cheapest(Policy):
         if m > n and outlook.fall > PLATEAU and self._is_consistent is None:
             self._is_consistent = False
         self._is_suspect = m > n and outlook.share > SUSPECT_SHARE
-        return self._choose(_expected_passes(outlook))
+        passes = _expected_passes(outlook)
+        # Whoever gives an operator a few passes does not expect it to be taken apart.
+        return self._choose(min(passes, left) if self.workspace.A.extraction_cost else passes)
 
     def instead(self) -> Preconditioner | None:
         if self.current.form is Form.LEFT and not self.current.is_direct and not self._is_confined:

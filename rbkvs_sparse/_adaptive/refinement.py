@@ -341,7 +341,9 @@ class Refinement(Iteration):
     def _review(self, current: Round) -> Preconditioner | Ending | None:
         following, form = None, current.preconditioner.form
         if self._policy.is_flexible and self.passes < self._maxiter:
-            following = self._policy.review(current.outlook(self.history))
+            following = self._policy.review(
+                current.outlook(self.history), self._maxiter - self.passes
+            )
         is_due = current.age >= VERIFIED_FROM or self._ledger.is_holding
         if following or is_due or not form.minimises_residual:
             ending = self._watch(current)

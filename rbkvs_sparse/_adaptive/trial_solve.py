@@ -4,6 +4,8 @@ Learning it from the caller's first solve would make each result depend on those
 comes from a short solve with a fixed right-hand side, which ends as soon as a factor is chosen.
 """
 
+import math
+
 from .._kernels.splitmix import probe_vector
 from .._krylov.preconditioners.base import Candidate
 from .._krylov.preconditioners.workspace import Workspace
@@ -31,5 +33,5 @@ def find_opening(workspace: Workspace, least_norm: bool, solves: float) -> Candi
         solve.advance(FIRST_REVIEW)
     solve.release()
     if not policy.current.is_direct:
-        policy.review(Outlook(solve.passes, 0.0, 0.0, 0.0, A.least_norm))
+        policy.review(Outlook(solve.passes, 0.0, 0.0, 0.0, A.least_norm), math.inf)
     return policy.current

@@ -54,9 +54,8 @@ class Gram:
 
     def with_values(self, matrix: Matrix) -> "Gram":
         """The Gram matrix of another matrix. If the pattern is the same, so is the analysis."""
-        gram, old = Gram(matrix, self._side), self._matrix
-        alike = (matrix.shape, matrix.dtype) == (old.shape, old.dtype)
-        if not (self._survey and alike and all(map(_same, matrix.rows[:2], old.rows[:2]))):
+        gram = Gram(matrix, self._side)
+        if not (self._survey and matrix.has_pattern_of(self._matrix)):
             return gram
         dense, sparse = self._survey
         if sparse and self._analysis and self._analysis.finished:
@@ -118,10 +117,6 @@ class Gram:
         except MemoryError:
             return None
         return self._survey
-
-
-def _same(a: Array | None, b: Array | None) -> bool:
-    return a is b or (a is not None and b is not None and np.array_equal(a, b))
 
 
 def _column_norms2(indices: Array | None, data: Array, count: int) -> Array:

@@ -107,11 +107,9 @@ class Setup:
                 "take. Make all its entries positive, or solve with beta=None."
             )
 
-        def build() -> Workspace:
-            transform = AugmentedColumns(self.A.stored(), damp)
-            return replace(workspace, A=transform.A, transform=transform, built={})
-
-        return workspace.once("by rows", build)
+        return workspace.once(
+            "by rows", lambda: workspace.of(AugmentedColumns(self.A.stored(), damp))
+        )
 
     @property
     def rows(self) -> Matrix:

@@ -55,7 +55,7 @@ def run_passes(
     state: State,
     log: Array,
 ) -> tuple[int, bool]:
-    """`Preconditioner.advance` for `count` workers, who each leave their sums in a copy of the scalars.
+    """`Preconditioner.advance` for `count` workers, each with a copy of the scalars.
 
     No process moves more than its share of ``y``. So each number that steers the solve is computed
     once, and rounding errors cannot grow apart and send two processes down different branches.

@@ -13,6 +13,8 @@ ZERO_ROUNDINGS = 4
 # the standard deviation of the logarithms of the lengths. A few stray columns hardly change σ, but
 # still cost about the ratio of the longest to the shortest to the second power given here.
 SPREAD_GAIN, STRAY_GAIN = 2.2, 0.15
+# Below this expected gain, scaling is as likely to cost passes as to save them.
+LEAST_GAIN = 1.4
 # Columns from which σ is estimated.
 SAMPLED = 2000
 
@@ -50,4 +52,5 @@ class Columns:
             return 1.0
         logarithms -= logarithms.sum() / len(logarithms)
         spread = math.sqrt(np.square(logarithms).sum() / len(logarithms))
-        return max(math.exp(SPREAD_GAIN * spread), (self.longest / self.shortest) ** STRAY_GAIN)
+        gain = max(math.exp(SPREAD_GAIN * spread), (self.longest / self.shortest) ** STRAY_GAIN)
+        return gain if gain > LEAST_GAIN else 1.0

@@ -156,7 +156,11 @@ class Adjoint(LinearMap):
 
     def __init__(self, A: LinearMap) -> None:
         self._A, self.shape, self.dtype = A, A.shape[::-1], A.dtype
-        self.frobenius = A.frobenius
+        self.frobenius, self.eps, self.entry_eps = A.frobenius, A.eps, A.entry_eps
+
+    @property
+    def extraction_cost(self) -> float:
+        return math.inf
 
     def times(self, x: Array) -> Array:
         return self._A.adjoint_times(x)

@@ -20,6 +20,8 @@ from .map import LinearMap
 NEGLIGIBLE = 1e-200
 # Entries of x in a cache line, and consecutive entries of A from which their locality is judged.
 LINE_ENTRIES, SAMPLED_ENTRIES = 8, 2048
+# Two vectors of more bytes than this would drive each other from the cache.
+CACHED_BYTES = 2**22
 
 
 def index_type(*sizes: int) -> type[np.unsignedinteger]:
@@ -61,6 +63,13 @@ class Matrix(LinearMap):
             return data.reshape(self.shape)
         signed = f"i{indices.itemsize}"
         return sparse.csr_array((data, indices.view(signed), indptr.view(signed)), self.shape)
+
+    def should_fuse(self, v: Array) -> bool:
+        """Whether to read each row once for the products with ``v`` and with the adjoint.
+
+        Reading it twice is cheaper than reaching at random into two long vectors at once.
+        """
+        return v.nbytes < CACHED_BYTES or not self.is_scattered
 
     def as_array(self) -> Array:
         """The entries as a dense array, which nobody may write to."""
@@ -111,10 +120,12 @@ class Matrix(LinearMap):
         m, n = self.shape
         indptr, indices, data = self.rows
         if indices is None:
-            return Matrix.from_dense(np.conjugate(data.reshape(m, n).T, order="C"))
+            return self._with(
+                Matrix.from_dense(np.conjugate(data.reshape(m, n).T, order="C")).rows, (n, m)
+            )
         out = np.zeros(n + 1, indptr.dtype), np.empty_like(indices), np.empty_like(data)
         _transpose(indptr, indices, data, *out)
-        return Matrix(out, (n, m))
+        return self._with(out, (n, m))
 
     def take_rows(self, start: int, stop: int) -> "Matrix":
         """A range of rows that shares this matrix's entries."""

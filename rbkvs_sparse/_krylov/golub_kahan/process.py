@@ -19,9 +19,6 @@ from ..._kernels.vectors import norm
 from ..._linear.matrix import Matrix
 from .rules import RUNNING, Stop, Tolerances
 
-# Two vectors of more bytes than this would drive each other from the cache.
-CACHED_BYTES = 2**22
-
 
 class Products(Protocol):
     """An operator whose products may be real or complex, and may be its own memory."""
@@ -110,7 +107,7 @@ class GolubKahan(ABC):
         v = self.vectors[0]
         self._u = widened(self._u, v.dtype)
         # Reading A twice is cheaper than reaching at random into two long vectors at once.
-        fuse = v.nbytes < CACHED_BYTES or not A.is_scattered
+        fuse = A.should_fuse(v)
         z = np.empty_like(v)
         parts = _real(z), *map(_real, self.vectors)
         self._run(A.rows, fuse, self._u, v, z, self._record, parts, until)

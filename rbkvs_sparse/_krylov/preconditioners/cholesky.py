@@ -28,8 +28,9 @@ DIRECT_SHIFT, GUARDED_SHIFT = 3e-14, 1e-11
 # A guarded form is best with one shift for all, but a short column must not drown in it. So the
 # shift of each is at most this many times its own.
 GUARDED_SPREAD = 1e6
-# After a negative pivot the shift grows by this factor, this many times at most.
-SHIFT_GROWTH, RETRIES = 100.0, 3
+# After a negative pivot the shift grows by this factor, this many times at most, from the last
+# figure if there was none.
+SHIFT_GROWTH, RETRIES, LEAST_SHIFT = 100.0, 3, 1e-16
 # Damping of this share of each column's length makes the shift needless, and the answer unique.
 SEPARATION = 3e-5
 # The guarded forms have rounding errors of eps / GUARDED_SHIFT, so a run stops a little above.
@@ -157,7 +158,12 @@ class Cholesky(Candidate):
         A, plan = workspace.stored(), find_plan(workspace, self.side, math.inf)
         if A is None or plan is None:
             return None
-        if (factor := find_factor(workspace, self.side, self.guarded)) is None:
+        side, guarded = self.side, self.guarded
+        factor = workspace.once(
+            ("factor", side, guarded),
+            lambda: factor_with(workspace, side, _shift(workspace, side, guarded)),
+        )
+        if factor is None:
             return None
         B = A if issubclass(kind := _KINDS[self.side, self.guarded], Left) else Adjoint(A)
         W = (_PseudoInverse if self.guarded else _Substitution)(B, factor)
@@ -191,21 +197,18 @@ def share_analyses(earlier: Workspace, later: Workspace) -> bool:
     return True
 
 
-def find_factor(workspace: Workspace, side: Side, guarded: bool) -> Factor | None:
-    def build() -> Factor | None:
-        if (plan := find_plan(workspace, side, math.inf)) is None:
-            return None
-        shift = find_shift(workspace, side, guarded)
-        for _ in range(RETRIES + 1):
-            if factor := plan.factor(shift):
-                return factor
-            shift = SHIFT_GROWTH * np.maximum(shift, DIRECT_SHIFT * _diagonal(workspace, side))
+def factor_with(workspace: Workspace, side: Side, shift: Array) -> Factor | None:
+    """The factor for this shift, or a larger one if it must be."""
+    if (plan := find_plan(workspace, side, math.inf)) is None:
         return None
+    for _ in range(RETRIES + 1):
+        if factor := plan.factor(shift, workspace.workers):
+            return factor
+        shift = SHIFT_GROWTH * np.maximum(shift, LEAST_SHIFT * _diagonal(workspace, side))
+    return None
 
-    return workspace.once(("factor", side, guarded), build)
 
-
-def find_shift(workspace: Workspace, side: Side, guarded: bool) -> Array:
+def _shift(workspace: Workspace, side: Side, guarded: bool) -> Array:
     diagonal = _diagonal(workspace, side)
     peak = diagonal.max()
     if guarded:

@@ -13,9 +13,6 @@ from ..passes import run_adding
 from .base import Candidate, Form, Preconditioner, Price, blend, in_parts, plain_pass
 from .workspace import Workspace
 
-# Two vectors of more bytes than this would drive each other from the cache.
-CACHED_BYTES = 2**22
-
 
 class Identity(Preconditioner):
     """``K = A``. A stored row is read once for both products, where that pays."""
@@ -38,14 +35,14 @@ class Identity(Preconditioner):
     def advance(self, run: Run, log: Array) -> tuple[int, bool]:
         A, (_, _, u, v, *_) = self.A, run.state
         if isinstance(A, Matrix):
-            return _run(A.rows, should_fuse(A, v), run.state, log)
+            return _run(A.rows, A.should_fuse(v), run.state, log)
         if not isinstance(A, Split):
             return super().advance(run, log)
 
         def couple(k: int, scalars: Array, z: Array) -> None:
             part, rows, _ = A.parts[k]
             if isinstance(part, Matrix):
-                couple_rows(part.rows, should_fuse(part, v), scalars, u[rows], v, z)
+                couple_rows(part.rows, part.should_fuse(v), scalars, u[rows], v, z)
             else:
                 blend(scalars, part.times(v), u[rows])
                 z[:] = part.adjoint_times(u[rows])
@@ -61,11 +58,6 @@ class NoPreconditioner(Candidate):
 
     def build(self, workspace: Workspace) -> Identity:
         return Identity(workspace.A)
-
-
-def should_fuse(A: Matrix, v: Array) -> bool:
-    """Reading ``A`` twice is cheaper than reaching at random into two long vectors at once."""
-    return v.nbytes < CACHED_BYTES or not A.is_scattered
 
 
 @kernel

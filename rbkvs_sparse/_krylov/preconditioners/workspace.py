@@ -51,9 +51,11 @@ class Workspace:
         """That of the map whose rows span the answer: this one without its damping rows."""
         if (rows := self.transform.row_space) is None:
             return self
-        return self.once(
-            "row space", lambda: replace(self, A=rows, transform=Transform(rows), built={})
-        )
+        return self.once("row space", lambda: self.of(Transform(rows)))
+
+    def of(self, transform: Transform) -> "Workspace":
+        """An empty one with the same choices, for another map."""
+        return replace(self, A=transform.A, transform=transform, built={})
 
     def stored(self, budget: float = math.inf) -> LinearMap | None:
         """The map with its entries, unless they are all zero or too dear to extract."""

@@ -17,8 +17,9 @@ from .sweep import Sweep
 # Row sweeps even out the rows and cap the largest singular value. So they are expected to divide
 # the passes by this many times the ratio of the matrix's norm to a row's, up to the second figure.
 ROW_GAIN, LARGEST_ROW_GAIN = 1.5, 6.0
-# The passes of LSQR on unit columns that a sweep over the columns replaces.
-COLUMN_GAIN = 2.4
+# The passes of LSQR on unit columns that a sweep over the columns replaces. It is more
+# where rows are long, as in tomography, from about the second figure.
+COLUMN_GAIN, LONG_ROW, LONG_ROW_GAIN = 2.3, 30, 3.3
 # However easy the system, sweeps take about this many passes.
 FEWEST_SWEEPS = 12.0
 # Added sweeps lose much of their gain to further passes, so each thread needs this many times the
@@ -44,9 +45,10 @@ class RowSweeps(Candidate):
     def build(self, workspace: Workspace) -> Preconditioner | None:
         if (A := workspace.stored()) is None:
             return None
-        W = _shared(workspace, A, _border(workspace, A)) if isinstance(A, Split) else None
+        choices = _choices(workspace)
+        W = _shared(workspace, A, _border(workspace, A), choices) if isinstance(A, Split) else None
         sweeps = Left(
-            A, W or row_sweep(workspace), _name(workspace, "row"), _pass_cost(workspace, A)
+            A, W or row_sweep(workspace), _name("row", *choices[:2]), _pass_cost(workspace, A)
         )
         sweeps.nbytes = W.nbytes if W else 0  # The workspace holds the sweep on one thread.
         return sweeps
@@ -65,19 +67,24 @@ class ColumnSweeps(Candidate):
             return None
         if (set_up := 3 * _set_up_cost(A, A.shape[1])) > budget:
             return None
-        gain = COLUMN_GAIN * A.columns.gain / math.sqrt(A.shares)
+        gain = LONG_ROW_GAIN if workspace.entries().nnz > LONG_ROW * A.all_rows else COLUMN_GAIN
+        gain *= A.columns.gain / math.sqrt(A.shares)
         return Price(set_up, _pass_cost(workspace, A), gain, FEWEST_SWEEPS)
 
     def build(self, workspace: Workspace) -> Preconditioner | None:
         if (A := workspace.stored()) is None:
             return None
         whole, W = workspace.entries(), None
+        choices = _choices(workspace)
+        if workspace.s is None and workspace.sampling == "volume":
+            # Neighbouring columns tend to be alike, and taking them in turn was the quickest.
+            choices = 1, "cyclic", workspace.seed
         if isinstance(A, Split) and isinstance(B := threaded(_columns(whole), A.count), Split):
-            if W := _shared(workspace, B, find_border(B)):
+            if W := _shared(workspace, B, find_border(B), choices):
                 W.nbytes += whole.nbytes
             del B
-        W = W or Sweep(whole, *_choices(workspace), adjoint=_columns)
-        return Right(A, W, _name(workspace, "column"), _pass_cost(workspace, A))
+        W = W or Sweep(whole, *choices, adjoint=_columns)
+        return Right(A, W, _name("column", *choices[:2]), _pass_cost(workspace, A))
 
 
 def row_sweep(workspace: Workspace) -> Sweep:
@@ -96,15 +103,17 @@ def _choices(workspace: Workspace) -> tuple[int, str, int]:
     return workspace.s or USUAL_S, workspace.sampling, workspace.seed
 
 
-def _name(workspace: Workspace, side: str) -> str:
-    return f"Kaczmarz {side} sweeps (s={workspace.s or USUAL_S}, {workspace.sampling})"
+def _name(side: str, s: int, sampling: str) -> str:
+    return f"Kaczmarz {side} sweeps (s={s}, {sampling})"
 
 
-def _shared(workspace: Workspace, B: Split, border: np.ndarray | None) -> Whitening | None:
+def _shared(
+    workspace: Workspace, B: Split, border: np.ndarray | None, choices: tuple[int, str, int]
+) -> Whitening | None:
     """The sweep for several workers, unless one would be as quick."""
     if border is not None:
-        return BorderedSweep(B, border, *_choices(workspace))
-    return AddedSweep(B, *_choices(workspace)) if _is_added(workspace, B) else None
+        return BorderedSweep(B, border, *choices)
+    return AddedSweep(B, *choices) if _is_added(workspace, B) else None
 
 
 def _border(workspace: Workspace, A: Split) -> np.ndarray | None:
