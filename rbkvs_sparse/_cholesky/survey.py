@@ -26,20 +26,17 @@ USUAL_ENTRIES = 2
 # A clique on this share of the rows leaves too little sparsity to be worth an analysis.
 FULL_CLIQUE = 0.75
 # The sparse route is taken if it promises to repay its analysis this many times, fill aside.
-SPARSE_MARGIN = 2.5
-# Rows of C that are longer than this count as dense if there are only a few. If there are more, they
-# must also pass this many times the root of k, the length of a separator in a surface mesh.
-SHORT_ROW, FEW_ROWS, DENSE_OVER_ROOT = 64, 32, 2.0
+SPARSE_MARGIN = 2.1
+# Rows of C that are longer than this count as dense if there are only a few. If there are more,
+# they must also pass this many times the root of k, the length of a separator in a surface mesh.
+SHORT_ROW, FEW_ROWS, DENSE_OVER_ROOT = 128, 32, 2.0
 # Splitting must promise to be this many times cheaper, for the rest may fill in all the same.
 SPLIT_MARGIN = 3.0
-# With this many rows to a column, so many are compared with the next to see if patterns repeat.
-TALL, SAMPLES = 8, 200
+# Rows that are compared with the next, to judge how many repeat a pattern.
+SAMPLED_ROWS = 200
 # With this many products for each nonzero, and this many in all, it is worth another pass to learn
 # how far the cliques overlap.
 LONG_ROWS, FEWEST_PAIRS = 16, 1e6
-
-# Samples this far apart, round a circle, fit no period of the matrix.
-_GOLDEN = 0.618034
 
 # What the analysis allocates.
 ROW_BYTES, CLIQUE_BYTES, NONZERO_BYTES = 200, 40, 16
@@ -87,7 +84,7 @@ def estimate_sparse(matrix: Matrix, side: Side) -> SparseEstimate:
         _count_columns(indices, sizes)
     else:
         (count, k), sizes = matrix.shape, indptr[1:] - indptr[:-1]
-        distinct = _distinct_share(indptr, indices) if count > TALL * k else 1.0
+        distinct = _distinct_share(indptr, indices) if count > 50 * SAMPLED_ROWS else 1.0
     pairs, largest = _count_pairs(sizes)
     longest, kept_pairs, splitting = None, pairs, 0.0
     if split := _dense_rows(sizes, largest, k, dtype):
@@ -114,6 +111,23 @@ def estimate_sparse(matrix: Matrix, side: Side) -> SparseEstimate:
     )
 
 
+def _distinct_share(indptr: Array, indices: Array) -> float:
+    """The share of the nonzeros in rows that look unlike the next, in a sample of the rows."""
+    rows = _sample(len(indptr) - 2, SAMPLED_ROWS)
+    begin, middle, end = (indptr[rows + step].astype(np.int64) for step in range(3))
+    sizes = middle - begin
+    alike = sizes == end - middle
+    for offset in (0, sizes // 2, sizes - 1):
+        ours, theirs = (indices.take(start + offset, mode="clip") for start in (begin, middle))
+        alike &= ours == theirs
+    return float((1 + sizes @ ~alike) / (1 + sizes.sum()))
+
+
+def _sample(size: int, count: int) -> Array:
+    """Numbers below `size`. Steps of the golden ratio, round a circle, fit no period."""
+    return (np.arange(1, count + 1) * 0.618034 % 1 * size).astype(np.int64)
+
+
 def _low_degree(matrix: Matrix, side: Side, kept: Array) -> int:
     """The lower quartile of the degrees of sixteen vertices, in the graph of the kept cliques.
 
@@ -122,7 +136,7 @@ def _low_degree(matrix: Matrix, side: Side, kept: Array) -> int:
     indptr, indices, _ = sparse_rows(matrix)
     k = matrix.shape[side == "columns"]
     vertices, cliques = np.zeros(k, np.uint16), np.zeros(len(kept), np.uint16)
-    vertices[(np.arange(1, 17) * _GOLDEN % 1 * k).astype(int)] = 1 << np.arange(16)
+    vertices[_sample(k, 16)] = 1 << np.arange(16)
     there, back = (_mark_rows, _mark_columns)[:: 1 if side == "columns" else -1]
     there(indptr, indices, vertices, cliques)
     back(indptr, indices, cliques * kept, vertices)
@@ -184,23 +198,6 @@ def _count_columns(indices: Array, sizes: Array) -> None:
     keep_loops_plain()
     for j in indices:
         put(sizes, j, int64(get(sizes, j)) + 1)
-
-
-@kernel
-def _distinct_share(indptr: Array, indices: Array) -> float:
-    """The share of the nonzeros in rows whose pattern is not the next one's, from a sample."""
-    keep_loops_plain()
-    rows, row, seen, distinct = len(indptr) - 2, 0, 1, 1
-    for sample in range(min(SAMPLES, rows // 8)):
-        row = (row + int64(_GOLDEN * rows) + sample) % rows
-        begin, end = int64(get(indptr, row)), int64(get(indptr, row + 1))
-        size, p = end - begin, begin
-        if int64(get(indptr, row + 2)) == end + size:
-            while p < end and get(indices, p) == get(indices, p + size):
-                p += 1
-        seen += size
-        distinct += size * (p < end)
-    return distinct / seen
 
 
 @kernel
