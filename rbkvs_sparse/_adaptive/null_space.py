@@ -143,6 +143,8 @@ def _solve(
 
     is_stepping, before = preconditioner.is_direct, math.inf
     while passes > 0:
+        if max(norms(times_each(columns.lengths, v))) <= _vanished(accuracy):
+            return v
         start = Iterate(A, v, -A.times(v))
         short = shortfalls(v, start.residuals)
         if min(short) >= 1.0:

@@ -53,9 +53,9 @@ IF_WIDE, IF_TALL = _candidates("rows", "columns"), _candidates("columns", "rows"
 FIRST_REVIEW, REVIEW_WORK = 6, 50 * costs.CALL
 # Where there is nothing to choose, a review only calibrates the estimates, and can wait longer.
 CALIBRATION_WORK = 200 * costs.CALL
-# Before the first pass, LSQR on unit columns is expected to take this many. No set-up is weighed
-# then for a stake of fewer than the second figure.
-PRIOR_PASSES, LEAST_STAKE = 12, 30
+# Before the first pass, LSQR on unit columns is expected to take this many. A set-up is weighed
+# then only for a stake of the second figure, and later for one of the third: prices cost too.
+PRIOR_PASSES, LEAST_FIRST_STAKE, LEAST_STAKE = 18, 60, 25
 # Slow convergence goes on slowing: a forecast beyond this many times the passes that it rests on
 # is stretched by the square of the excess.
 STEADY_FORESIGHT = 4.5
@@ -64,11 +64,13 @@ STEADY_FORESIGHT = 4.5
 TRUSTED_PASSES, FORESIGHT = 200, 5
 # The price of a factor is known, and the gain of an iteration only guessed. So a factor may cost
 # this many times as much.
-CERTAINTY = 3.0
+CERTAINTY = 4.0
+# Once an iteration has been chosen over a factor, the factor may cost this many times its work.
+SECOND_THOUGHTS = 3.0
 # An iteration must promise this share of the present one's work, or less.
 WORTHWHILE = 0.9
 # Finding the null space by iteration takes about this many more solves.
-NULL_SPACE_SOLVES = 4.0
+NULL_SPACE_SOLVES = 5.0
 # A panel of null vectors takes about as long as this many solves. No more panels are tried than
 # the second figure.
 PANEL_SOLVES, MOST_PANELS = 7.0, 4
@@ -207,7 +209,7 @@ class Cheapest(Policy):
         is_read = self._cost * FIRST_REVIEW * self._experience.solves > REVIEW_WORK
         is_read &= not A.extraction_cost and A.all_rows > A.shape[1]
         passes = min(PRIOR_PASSES * (A.columns.gain if is_read else 1.0), TRUSTED_PASSES)
-        if known is None and passes * self._experience.solves >= LEAST_STAKE:
+        if known is None and passes * self._experience.solves >= LEAST_FIRST_STAKE:
             return self._choose(passes) or self._take(PLAIN)
         return self._take(PLAIN)
 
@@ -223,7 +225,11 @@ class Cheapest(Policy):
         if m > n and outlook.fall > PLATEAU and self._is_consistent is None:
             self._is_consistent = False
         self._is_suspect = m > n and outlook.share > SUSPECT_SHARE
-        passes = _expected_passes(outlook)
+        passes, solves = _expected_passes(outlook), self._experience.solves
+        if solves * passes + (solves - 1) * outlook.age < LEAST_STAKE and self._applies(
+            self.current
+        ):
+            return None
         # Whoever gives an operator a few passes does not expect it to be taken apart.
         return self._choose(min(passes, left) if self.workspace.A.extraction_cost else passes)
 
@@ -250,7 +256,7 @@ class Cheapest(Policy):
         remaining, experience = passes * self._cost, self._experience
         each_solve = self.spent + remaining
         # Past work counts, but not when the end is plainly nearer than that.
-        stake = max(remaining, min(self.spent, 2 * remaining))
+        stake = max(remaining, min(2 * self.spent, 4 * remaining))
         bet = min((experience.solves - 1) * each_solve, max(LARGEST_BET, experience.work))
         stake, solves = stake + bet, 1 + bet / (each_solve or 1.0)
         if not self._applies(self.current):
@@ -265,6 +271,8 @@ class Cheapest(Policy):
             if price and (total := self._total(candidate, price, stake, solves)) < least:
                 best, least = candidate, total
         budget = min(stake, CERTAINTY * least)
+        if self.current is not PLAIN and self._applies(self.current):
+            budget = min(budget, bet + SECOND_THOUGHTS * self.spent)
         for candidate in (each for each in untried if each.is_direct):
             spare = budget - solves * plain_pass(self.workspace.A)
             price = candidate.price(self._place(candidate), spare, self._norm)

@@ -38,8 +38,6 @@ STEP_GAIN = 300.0
 # With a factor, the preconditioned gradient is the misfit, but for singular values within the
 # shift. This many times it is taken as the estimate.
 SHIFT_SAFETY = 5.0
-# Aim a little past the goal, and further after a verdict that showed no progress.
-AIM, AIM_AGAIN = 0.9, 0.5
 # Verdicts without progress that end a round.
 STRIKES = 2
 # A solve that has strayed from the row space leaves half the tolerance to the way back.
@@ -265,7 +263,7 @@ class Refinement(Iteration):
         """Run a round, consulting the truth when it arrives and the policy at each review."""
         test, ledger, preconditioner = self._test, self._ledger, current.preconditioner
         review, mark, strikes = self._policy.first_review(preconditioner.cost), None, 0
-        current.aim(self._iterate, AIM)
+        current.aim(self._iterate)
         while True:
             while not current.arrived and current.age < review:
                 while self.passes >= self._limit:
@@ -300,7 +298,7 @@ class Refinement(Iteration):
                 strikes += 1
             if strikes == STRIKES or not current.can_go_on():
                 return Ending.DRIFTED
-            current.aim(iterate, AIM_AGAIN if strikes else AIM)
+            current.aim(iterate, is_retry=strikes > 0)
 
     def _is_used_up(self, iterate: Iterate) -> bool:
         """A carried residual would go on falling for ever, far below the true one."""
@@ -350,7 +348,7 @@ class Refinement(Iteration):
             if ending is Ending.MET or (not following and ending):
                 return ending
             if following is None:
-                current.aim(self._iterate, AIM)
+                current.aim(self._iterate)
         return following
 
     def _doubt(self, iterate: Iterate, preconditioner: Preconditioner) -> None:

@@ -15,6 +15,8 @@ from .misfit import estimate_misfit
 # Below these gradient ratios a left preconditioner takes the system for inconsistent. A false
 # alarm costs a detour, and a late one costs passes. Tall systems are the usual suspects for sweeps.
 SUSPICION, SUSPICION_IF_TALL = 1e-7, 1e-5
+# Aim a little past the goal, and further after a verdict that showed no progress.
+AIM, AIM_AGAIN = 0.9, 0.5
 # The gradient ratio at which a system that is known to be consistent has only rounding left.
 CONSISTENT_RATIO = 1e-11
 
@@ -90,16 +92,18 @@ class Round:
             self.arrived = self.arrived and self._has_arrived()
         return residuals.tolist()
 
-    def aim(self, iterate: Iterate, beyond: float) -> None:
+    def aim(self, iterate: Iterate, is_retry: bool = False) -> None:
         """Turn the tolerances into goals for the estimates, by their present ratio to the truth."""
         run, ledger = self._run, self._ledger
-        test, margin = ledger.test, ledger.margin
+        test, margin, beyond = ledger.test, ledger.margin, AIM_AGAIN if is_retry else AIM
         residuals, ratios = run.estimates()
         for lane, residual in enumerate(residuals):
             if lane not in ledger.open:
                 run.halt(lane)
                 continue
-            fall = beyond * min(margin * test.residual_shortfall(iterate, lane), 1.0)
+            fall = min(margin * test.residual_shortfall(iterate, lane), 1.0)
+            # The first iterate to meet the tolerance is the one that regularises best.
+            fall *= 1.0 if self._tells_residual and not is_retry else beyond
             if self.is_optimistic:
                 run.aim(lane, residual * fall, self._suspicion)
                 continue

@@ -20,8 +20,9 @@ from .setup import Setup
 
 # The default limit on passes of LSQR: this many for each column, as in `cg`, or this many.
 PASSES_PER_COLUMN, FEWEST_PASSES = 10, 10_000
-# Rounding the answer to single precision is left this share of the tolerance.
-ROUNDING_SHARE = 0.5
+# Rounding the answer to single precision is left this share of the tolerance, but no more than the
+# second figure as a share of b.
+ROUNDING_SHARE, ROUNDING_ROOM = 0.5, 1e-4
 
 _SMALL, _LARGE = 2.0**-SAFE_EXPONENT, 2.0**SAFE_EXPONENT
 _UNDERFLOW = 1e-290
@@ -71,7 +72,10 @@ class Task:
             residuals[0] = -1.0  # Beside A x0, b has lost its digits: no residual can be trusted.
         misfits = [options.fit_rtol * scale if options.fit_rtol else -1.0 for scale in scales]
         if single := is_single(dtype):
-            residuals = [(1 - ROUNDING_SHARE) * each for each in residuals]
+            residuals = [
+                each - min(ROUNDING_SHARE * abs(each), ROUNDING_ROOM * scale)
+                for each, scale in zip(residuals, scales, strict=True)
+            ]
 
         workspace = workspace if rng is None else setup.by_rows
         self._transform = transform = workspace.transform

@@ -12,7 +12,7 @@ ZERO_ROUNDINGS = 4
 # On real problems, unit columns divide the passes of LSQR by about exp(SPREAD_GAIN·σ), where σ is
 # the standard deviation of the logarithms of the lengths. A few stray columns hardly change σ, but
 # still cost about the ratio of the longest to the shortest to the second power given here.
-SPREAD_GAIN, STRAY_GAIN = 2.2, 0.15
+SPREAD_GAIN, STRAY_GAIN = 2.2, 0.08
 # Below this expected gain, scaling is as likely to cost passes as to save them.
 LEAST_GAIN = 1.4
 # Columns from which σ is estimated.

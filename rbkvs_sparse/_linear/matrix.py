@@ -177,10 +177,10 @@ class Matrix(LinearMap):
         if indices is None:
             joined = Matrix.from_dense(np.c_[self.to_scipy(), value * np.eye(m, count, first)])
             return self._with(joined.rows, joined.shape)
-        steps = np.arange(m + 1, dtype=index_type(self.nnz + m, n + count))
-        ends = indptr[1:].astype(np.intp)
-        indices = np.insert(indices.astype(steps.dtype, copy=False), ends, steps[:-1] + (n + first))
-        return self._with((indptr + steps, indices, np.insert(data, ends, value)), (m, n + count))
+        index, size = index_type(self.nnz + m, n + count), self.nnz + m
+        out = np.zeros(m + 1, index), np.empty(size, index), np.empty(size, self.dtype)
+        _append_entries(indptr, indices, data, n + first, value, *out)
+        return self._with(out, (m, n + count))
 
     def measure_columns(self) -> tuple[Array, Array]:
         measures = np.empty((self.shape[1], 2))
@@ -286,6 +286,29 @@ def _scale(
         for p in range(start, get(indptr, i + 1)):
             j = p - start if indices is None else get(indices, p)
             put(out, p, weight * get(columns, j) * get(data, p))
+
+
+@kernel
+def _append_entries(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    first: int,
+    value: float,
+    starts: Array,
+    columns: Array,
+    values: Array,
+) -> None:
+    """Copy the rows, and end row ``i`` with `value` in column ``first + i``."""
+    keep_loops_plain()
+    for i in range(len(indptr) - 1):
+        end = np.int64(get(indptr, i + 1))
+        for p in range(np.int64(get(indptr, i)), end):
+            put(columns, p + i, get(indices, p))
+            put(values, p + i, get(data, p))
+        put(columns, end + i, first + i)
+        put(values, end + i, value)
+        put(starts, i + 1, end + i + 1)
 
 
 @kernel
