@@ -50,12 +50,11 @@ class LeastNorm:
 
     def find(self, policy: Policy, preconditioner: Preconditioner, passes: int) -> bool:
         """Look for the null space with a preconditioner whose solve took so many passes."""
-        workspace, rows = self._workspace, self._workspace.row_space
-        accuracy = 0.0 if preconditioner.is_direct else self._accuracy
-        effort = Effort(accuracy, PATIENCE * passes + FREE_PASSES, policy.null_panels())
+        workspace, accuracy = self._workspace, 0.0 if preconditioner.is_direct else self._accuracy
 
         def search() -> NullSpace | None:
-            if rows is workspace:
+            effort = Effort(accuracy, PATIENCE * passes + FREE_PASSES, policy.null_panels())
+            if (rows := workspace.row_space) is workspace:
                 return find_null_space(rows.A, preconditioner, effort)
             # Slight damping hardly changes a factor. Anything else is built again without it.
             if preconditioner.is_direct and (

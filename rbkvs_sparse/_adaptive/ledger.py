@@ -55,7 +55,9 @@ class Ledger:
                 taken[lane], self.reasons[lane] = True, verdict
             if not is_final:
                 still_open.append(lane)
-        self.answer, self.open = merged(iterate, self.answer, taken), still_open
+        if True in taken:
+            self.answer = merged(iterate, self.answer, taken)
+        self.open = still_open
         if iterate is not self.best:
             self.best = test.better(iterate, self.best) if still_open else self.answer
         return not still_open

@@ -66,7 +66,7 @@ def find_null_space(
     """
     columns, stream = A.columns, np.zeros(1, np.uint64)
     (accuracy, _, panels), most = effort, effort.panels * LANES
-    if np.count_nonzero(columns.lengths) - A.all_rows > most:
+    if np.count_nonzero(columns.lengths) - A.all_rows >= most + SINGLE_STARTS:
         return None
 
     def solve(*lanes: int) -> Array | None:
@@ -78,7 +78,7 @@ def find_null_space(
     if size <= _vanished(accuracy):
         return NullSpace(vectors[:, :0])
     # Each dimension keeps, on average, a third for each real part of the start's squared length.
-    if (expected := 3 * size**2 / (A.dtype.itemsize // 8)) > 1.5 * most:
+    if (expected := 3 * size**2 / (A.dtype.itemsize // 8)) > 1.2 * (most + SINGLE_STARTS):
         return None
     singles = SINGLE_STARTS - 1 if expected < SINGLE_STARTS else 0
     cut = min(max(INDEPENDENT * accuracy, LEAST_INDEPENDENT), MOST_INDEPENDENT)
@@ -86,8 +86,8 @@ def find_null_space(
         if (more := solve(*lanes)) is None:
             return None
         vectors = np.concatenate([vectors, more], axis=1)
-        basis = _orthonormal(_orthonormal(vectors, cut), 0.0)
-        if basis.shape[1] < vectors.shape[1]:
+        if (basis := _orthonormal(vectors, cut)).shape[1] < vectors.shape[1]:
+            basis = _orthonormal(basis, 0.0)
             # What the vectors have outside their common span shows how exact they are.
             outside = vectors - basis @ (basis.conj().T @ vectors)
             error = float(np.linalg.norm(outside) / np.linalg.norm(vectors)) * math.sqrt(

@@ -7,9 +7,10 @@ forecast costs a small multiple of the best choice at worst, as in the ski-renta
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._cholesky.base import Side
-from .._krylov.preconditioners.base import Candidate, Form, Preconditioner, Price, plain_pass
+from .._krylov.preconditioners.base import Candidate, Form, Preconditioner, plain_pass
 from .._krylov.preconditioners.cholesky import SEPARATION, Cholesky
 from .._krylov.preconditioners.dense_qr import DenseQR
 from .._krylov.preconditioners.identity import NoPreconditioner
@@ -61,19 +62,22 @@ PRIOR_PASSES, LEAST_FIRST_STAKE, LEAST_STAKE = 18, 60, 25
 STEADY_FORESIGHT = 4.5
 # A forecast is trusted up to this many passes, and this many more for each that it rests on.
 # More trust reaches a factor sooner, and loses more when the solve would soon have ended.
-TRUSTED_PASSES, FORESIGHT = 200, 5
-# The price of a factor is known, and the gain of an iteration only guessed. So a factor may cost
-# this many times as much.
-CERTAINTY = 4.0
+TRUSTED_PASSES, FORESIGHT = 230, 5
+# An iteration that disappoints costs this many times its forecast, or else TRUSTED_PASSES.
+CERTAINTY = 7.0
+# Below the first stake nothing is worth pricing, and below the second a factor is tried at once.
+LEAST_WORK, WEIGHTY = 300 * costs.CALL, 10_000 * costs.CALL
 # Once an iteration has been chosen over a factor, the factor may cost this many times its work.
 SECOND_THOUGHTS = 3.0
 # An iteration must promise this share of the present one's work, or less.
 WORTHWHILE = 0.9
-# Finding the null space by iteration takes about this many more solves.
-NULL_SPACE_SOLVES = 5.0
+# Finding the null space by iteration takes about this many more solves, beside a fixed cost.
+NULL_SPACE_SOLVES, NULL_SPACE_CALLS = 5.0, 150 * costs.CALL
 # A panel of null vectors takes about as long as this many solves. No more panels are tried than
 # the second figure.
 PANEL_SOLVES, MOST_PANELS = 7.0, 4
+# Beyond this ratio of the lengths of the columns, a guarded factor is too slow to count on.
+UNEVEN = 1e3
 # For an iteration, damping of this share of each column's length makes the answer unique.
 ITERATIVE_SEPARATION = 1e-2
 # A residual that keeps this much of its size between reviews suggests an inconsistent system.
@@ -99,6 +103,23 @@ class Experience:
     opening: Candidate | None = None
 
 
+class _Stake(NamedTuple):
+    work: float
+    """What going on as before would cost."""
+    bet: float
+    """The part of that which falls to later solves."""
+    solves: float
+    plain_passes: float
+    """What each would take without a preconditioner."""
+
+
+class _Offer(NamedTuple):
+    candidate: Candidate
+    total: float
+    if_hard: float
+    """The same, should the candidate disappoint."""
+
+
 class Policy:
     """The choices of one solve that keeps to a named `method`, or to the caller's ``M``."""
 
@@ -116,6 +137,7 @@ class Policy:
             self._candidates = [each for each in self._candidates if each.method == method]
         if workspace.M is not None:
             self._candidates = [SUPPLIED]
+        self._is_tall = m > n
         self._left: list[Candidate] = []
         self._is_consistent = workspace.transform.is_consistent
         self._is_confined = False
@@ -152,6 +174,13 @@ class Policy:
             return False
         margin = SEPARATION if candidate.is_direct else ITERATIVE_SEPARATION
         return not self.workspace.transform.separates(margin)
+
+    def guarded(self) -> Preconditioner | None:
+        """The guarded form of the current factor, which needs no basis of the null space."""
+        for candidate in self._untried():
+            if candidate.form is Form.NORMAL and (preconditioner := self._take(candidate)):
+                return preconditioner
+        return None
 
     def null_panels(self) -> int:
         """How many panels of null vectors are cheaper than a second solve in the row space."""
@@ -194,24 +223,26 @@ class Cheapest(Policy):
 
     is_flexible = True
     review_work = REVIEW_WORK
+    _has_declined = False
+    """Whether an iteration has been chosen over a factor."""
 
     def __init__(self, workspace: Workspace, least_norm: bool, experience: Experience) -> None:
         super().__init__(workspace, "auto", least_norm)
         self._experience, self._norm = experience, workspace.A.least_norm
-        self._gain, self._cost = 1.0, plain_pass(workspace.A)
-        self._is_suspect = workspace.shape[0] > workspace.shape[1]
+        self._is_suspect = self._is_tall
 
     def opening(self) -> Preconditioner | None:
-        A, known = self.workspace.A, self._experience.opening
-        if known is not None and self._applies(known) and (preconditioner := self._take(known)):
-            return preconditioner
+        A, known, solves = self.workspace.A, self._experience.opening, self._experience.solves
+        if known is not None:
+            return (self._take(known) if self._applies(known) else None) or self._take(PLAIN)
         # Reading the columns costs half a pass, which a short solve should be spared.
-        is_read = self._cost * FIRST_REVIEW * self._experience.solves > REVIEW_WORK
-        is_read &= not A.extraction_cost and A.all_rows > A.shape[1]
-        passes = min(PRIOR_PASSES * (A.columns.gain if is_read else 1.0), TRUSTED_PASSES)
-        if known is None and passes * self._experience.solves >= LEAST_FIRST_STAKE:
-            return self._choose(passes) or self._take(PLAIN)
-        return self._take(PLAIN)
+        self._cost = plain_pass(A)
+        is_read = self._is_tall and self._cost * FIRST_REVIEW * solves > REVIEW_WORK
+        gain = A.columns.gain if is_read and not A.extraction_cost else 1.0
+        passes = min(PRIOR_PASSES * gain, TRUSTED_PASSES)
+        return (
+            self._choose(passes) if passes * solves >= LEAST_FIRST_STAKE else None
+        ) or self._take(PLAIN)
 
     def first_review(self, cost: float) -> int:
         return max(FIRST_REVIEW, int(self.review_work / cost))
@@ -221,14 +252,12 @@ class Cheapest(Policy):
             return self._rescue(direct_only=True) if outlook.age >= PATIENCE else None
         if self.current is PLAIN:
             self._norm = outlook.norm
-        m, n = self.workspace.shape
-        if m > n and outlook.fall > PLATEAU and self._is_consistent is None:
+        if self._is_tall and outlook.fall > PLATEAU and self._is_consistent is None:
             self._is_consistent = False
-        self._is_suspect = m > n and outlook.share > SUSPECT_SHARE
+        self._is_suspect = self._is_tall and outlook.share > SUSPECT_SHARE
         passes, solves = _expected_passes(outlook), self._experience.solves
-        if solves * passes + (solves - 1) * outlook.age < LEAST_STAKE and self._applies(
-            self.current
-        ):
+        stake = solves * passes + (solves - 1) * outlook.age
+        if (stake < LEAST_STAKE or stake * self._cost < LEAST_WORK) and self._applies(self.current):
             return None
         # Whoever gives an operator a few passes does not expect it to be taken apart.
         return self._choose(min(passes, left) if self.workspace.A.extraction_cost else passes)
@@ -246,50 +275,99 @@ class Cheapest(Policy):
         return self._rescue(direct_only=False) if self.current.is_direct else self._choose(passes)
 
     def null_panels(self) -> int:
-        return min(max(int(self._gain * self._experience.solves / PANEL_SOLVES), 1), MOST_PANELS)
+        solves, columns = self._experience.solves, self.workspace.A.columns
+        if not self.current.is_direct:
+            return int(min(max(self._gain() * solves / PANEL_SOLVES, 1), MOST_PANELS))
+        if columns.longest > UNEVEN * columns.shortest:
+            return MOST_PANELS
+        # The alternative is a second, guarded factor, whose solves take twice as long.
+        alternative = self._set_up + 2 * PANEL_SOLVES * self._cost * min(solves, 3)
+        return int(
+            min(alternative / (2 * PANEL_SOLVES * self._cost + 3 * NULL_SPACE_CALLS), MOST_PANELS)
+        )
 
     def finish(self) -> None:
         self._experience.work += self.spent
 
     def _choose(self, passes: float) -> Preconditioner | None:
-        """What would cost less than so many more passes of the current preconditioner."""
-        remaining, experience = passes * self._cost, self._experience
-        each_solve = self.spent + remaining
-        # Past work counts, but not when the end is plainly nearer than that.
-        stake = max(remaining, min(2 * self.spent, 4 * remaining))
-        bet = min((experience.solves - 1) * each_solve, max(LARGEST_BET, experience.work))
-        stake, solves = stake + bet, 1 + bet / (each_solve or 1.0)
-        if not self._applies(self.current):
-            stake = max(stake, self._gain * passes * plain_pass(self.workspace.A) * solves)
-        untried = [each for each in self._untried() if each is not self.current]
+        """Something that would cost less than so many more passes of the current one."""
+        stake = self._stake(passes)
+        offers = [each for each in self._untried() if each is not self.current]
         if self._is_suspect and self._is_consistent is None:
-            untried = [each for each in untried if each.form is not Form.LEFT]
+            offers = [each for each in offers if each.form is not Form.LEFT]
+        iterations = [each for each in offers if not each.is_direct]
 
-        best, least = None, WORTHWHILE * stake if self._applies(self.current) else math.inf
-        for candidate in (each for each in untried if not each.is_direct):
-            price = candidate.price(self._place(candidate), min(least, stake), self._norm)
-            if price and (total := self._total(candidate, price, stake, solves)) < least:
-                best, least = candidate, total
-        budget = min(stake, CERTAINTY * least)
-        if self.current is not PLAIN and self._applies(self.current):
-            budget = min(budget, bet + SECOND_THOUGHTS * self.spent)
-        for candidate in (each for each in untried if each.is_direct):
-            spare = budget - solves * plain_pass(self.workspace.A)
-            price = candidate.price(self._place(candidate), spare, self._norm)
-            pays = price and self._total(candidate, price, stake, solves) <= budget
-            if pays and (preconditioner := self._change(candidate)):
+        # The price of a factor is known, and the gain of an iteration only guessed. So the factor
+        # comes first, and must beat what the best iteration would cost on a hard problem.
+        budget, best = stake.work, None
+        if stake.work > WEIGHTY and (best := self._cheapest(iterations, stake)):
+            budget = min(budget, best.if_hard)
+        if self._has_declined and self._applies(self.current):
+            budget = min(budget, stake.bet + SECOND_THOUGHTS * self.spent)
+        for candidate in (each for each in offers if each.is_direct):
+            offer = self._offer(
+                candidate, stake, budget - stake.solves * plain_pass(self.workspace.A)
+            )
+            if offer and offer.total <= budget and (preconditioner := self._change(candidate)):
                 return preconditioner
-        return (self._change(best) or self._choose(passes)) if best else None
 
-    def _total(self, candidate: Candidate, price: Price, stake: float, solves: float) -> float:
+        if (best := best or self._cheapest(iterations, stake)) is None:
+            return None
+        self._has_declined = stake.work > WEIGHTY
+        return self._change(best.candidate) or self._choose(passes)
+
+    def _stake(self, passes: float) -> _Stake:
+        remaining, experience = passes * self._cost, self._experience
+        each_solve, gain = self.spent + remaining, self._gain()
+        # Past work counts, but not when the end is plainly nearer than that.
+        work = max(remaining, min(2 * self.spent, 4 * remaining))
+        work += LEAST_WORK if passes >= TRUSTED_PASSES else 0.0  # The reviews still to come.
+        bet = min((experience.solves - 1) * each_solve, max(LARGEST_BET, experience.work))
+        work, solves = work + bet, 1 + bet / (each_solve or 1.0)
+        plain_passes = gain * work / (solves * self._cost)
+        if not self._applies(self.current):  # Whatever follows may be no better than plain LSQR.
+            work = max(work, solves * plain_passes * plain_pass(self.workspace.A))
+        return _Stake(work, bet, solves, plain_passes)
+
+    def _cheapest(self, candidates: list[Candidate], stake: _Stake) -> _Offer | None:
+        """The best of these, if it is worth changing to."""
+        best, is_free = None, self._applies(self.current)
+        if is_free and self._experience.opening is not None:
+            # The trial solve has weighed the iterations for many solves. Only this one counts.
+            stake = stake._replace(work=stake.work - stake.bet, solves=1.0)
+        least = WORTHWHILE * stake.work if is_free else math.inf
+        for candidate in candidates:
+            offer = self._offer(candidate, stake, min(least, stake.work))
+            if offer and offer.total < least:
+                best, least = offer, offer.total
+        return best
+
+    def _offer(self, candidate: Candidate, stake: _Stake, budget: float) -> _Offer | None:
         """The work of the solves at stake, were they done with this candidate."""
-        passes = max(stake / (solves * self._cost) * self._gain / price.gain, price.fewest)
-        if self.may_stray(candidate) and not self.may_stray(self.current):
-            m, n = self.workspace.shape
-            if m < n and not candidate.is_direct:  # A second solve would have to follow.
-                return math.inf
+        solves, set_up = stake.solves, 0.0
+        if (
+            candidate.form is Form.RIGHT
+            and self.may_stray(candidate)
+            and not self.may_stray(self.current)
+        ):
+            if not (self._is_tall or candidate.is_direct):  # A second solve would have to follow.
+                return None
             solves += 1 if candidate.is_direct else NULL_SPACE_SOLVES
-        return price.set_up + solves * passes * price.each_pass
+            set_up = NULL_SPACE_CALLS
+        if (price := candidate.price(self._place(candidate), budget - set_up, self._norm)) is None:
+            return None
+        set_up += price.set_up
+        passes = max(stake.plain_passes / price.gain, price.fewest)
+        total = set_up + solves * passes * price.each_pass
+        if_hard = max(CERTAINTY * total, set_up + solves * TRUSTED_PASSES * price.each_pass)
+        return _Offer(candidate, total, if_hard)
+
+    def _gain(self) -> float:
+        """The passes of plain LSQR that a pass of the current preconditioner replaces."""
+        if self.current.is_direct or self.current is PLAIN:
+            return TRUSTED_PASSES if self.current.is_direct else 1.0
+        price = self.current.price(self._place(self.current), math.inf, self._norm)
+        return price.gain if price else 1.0
 
     def _rescue(self, direct_only: bool) -> Preconditioner | None:
         budget = max(RESCUE_WORK, RESCUE_FACTOR * self.spent)
@@ -308,15 +386,11 @@ class Cheapest(Policy):
         return preconditioner
 
     def _take(self, candidate: Candidate) -> Preconditioner | None:
-        if (preconditioner := super()._take(candidate)) is None:
-            return None
-        price = candidate.price(self._place(candidate), math.inf, self._norm)
-        self._cost, self._gain = preconditioner.cost, price.gain if price else 1.0
-        if candidate.is_direct:
-            self._gain, set_up = TRUSTED_PASSES, price.set_up if price else 0.0
-            self.spent += set_up
-            if set_up > LARGEST_BET and not self._is_confined:  # It is paid for, so it is used.
-                self._experience.opening = candidate
+        if (preconditioner := super()._take(candidate)) is not None:
+            self._cost, self._set_up = preconditioner.cost, preconditioner.set_up
+            self.spent += preconditioner.set_up
+            if preconditioner.set_up > LARGEST_BET and not self._is_confined:
+                self._experience.opening = candidate  # It is paid for, so it is used.
         return preconditioner
 
 

@@ -160,7 +160,7 @@ class Refinement(Iteration):
         """One preconditioner after another, until every lane is closed. Returns the last."""
         test, ledger, is_finite, last = self._test, self._ledger, True, None
         while preconditioner is not None:
-            self._take_up(last := preconditioner)
+            last = preconditioner = self._take_up(preconditioner)
             before = self._iterate
             ending = yield from self._refine(preconditioner)
             self._round = None
@@ -184,17 +184,20 @@ class Refinement(Iteration):
         ledger.give_up(Reason.STAGNATED if is_finite else Reason.BREAKDOWN)
         return last
 
-    def _take_up(self, preconditioner: Preconditioner) -> None:
-        """Keep track of whether the iterate is still in the row space."""
+    def _take_up(self, preconditioner: Preconditioner) -> Preconditioner:
+        """Keep track of whether the iterate stays in the row space. Returns what is to run."""
         nearest, candidate = self._nearest, self._policy.current
         strays = self._policy.may_stray(candidate) and not nearest.is_known
         if strays and preconditioner.is_direct:
             strays = not nearest.find(self._policy, preconditioner, 0)
+            if strays and (guarded := self._policy.guarded()):
+                preconditioner, strays = guarded, False
         if self.has_strayed and not strays:
             self._ledger.reopen()
             self._restart()
         self.has_strayed = strays
         self._ledger.margin = STRAYED_MARGIN if strays else 1.0
+        return preconditioner
 
     def _restart(self) -> None:
         self._test.carries = False
@@ -205,7 +208,7 @@ class Refinement(Iteration):
         test, ledger, nearest, records = self._test, self._ledger, self._nearest, None
         drops: list[Array] = []
         is_optimistic = preconditioner.form is Form.LEFT and nearest.fitted is None
-        if not is_optimistic and ledger.settle(self._iterate):
+        if not (is_optimistic or preconditioner.is_direct) and ledger.settle(self._iterate):
             return Ending.MET
         while True:
             self._round = None

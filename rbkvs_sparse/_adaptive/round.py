@@ -65,7 +65,10 @@ class Round:
         self._suspicion = SUSPICION_IF_TALL if is_tall else SUSPICION
 
     def correction(self) -> Array:
-        return self.preconditioner.correction(self.preconditioner.A.team.whole(self._run.y))
+        """A fresh ``dx``."""
+        y = self.preconditioner.A.team.whole(self._run.y)
+        dx = self.preconditioner.correction(y)
+        return y.copy() if dx is y else dx
 
     def sizes(self) -> list[list[float]]:
         """The norms of the residual and the gradient of the preconditioned problem."""

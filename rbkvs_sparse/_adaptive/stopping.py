@@ -104,8 +104,8 @@ class StoppingTest:
         return Iterate(self._A, x, self._A.residual(self._b, x))
 
     def step(self, start: Iterate, dx: Array) -> Iterate:
-        with np.errstate(all="ignore"):
-            x = start.x + dx
+        """The iterate ``x + dx``. It takes over `dx`."""
+        x = dx if start is self.start and not self.has_start else start.x + dx
         if not self.carries:
             return self.measure(x)
         following = Iterate(self._A, x, self._A.residual(start.r, dx))
@@ -151,6 +151,15 @@ class StoppingTest:
     def floor(self, iterate: Iterate, lane: int) -> float:
         """The usual rounding error in the residual."""
         return self._A.eps * (self._b_norms[lane] + self._sizes(iterate)[lane])
+
+    def is_steep(self, iterate: Iterate, lane: int) -> bool:
+        """Whether the gradient is too large for any verdict, which is quick to see."""
+        tolerances = self.tolerances
+        slack = max(
+            self._promised * iterate.residuals[lane], GRADIENT_OF_MISFIT * tolerances.misfits[lane]
+        )
+        is_unit = self._scales is not None or tolerances.misfits[lane] <= 0
+        return is_unit and not tolerances.leeway and self.gradients(iterate)[lane] > slack
 
     def is_noise(self, iterate: Iterate, lane: int) -> bool:
         """Whether rounding alone could account for the residual."""
@@ -276,6 +285,8 @@ class StoppingTest:
 
     def _sizes(self, iterate: Iterate) -> list[float]:
         """``‖D x‖`` for each lane, which is about the norm of ``|A| |x|``."""
+        if iterate is self.start and not self.has_start:
+            return [0.0] * len(self._b_norms)
         if self._lengths is None:
             return iterate.noted("length", lambda: [self._typical * v for v in norms(iterate.x)])
         return iterate.noted("size", lambda: norms(times_each(self._lengths, iterate.x)))
@@ -311,7 +322,7 @@ def certify(
             return Reason.CONVERGED
         if residual <= margin * tolerances.misfits[lane]:  # The misfit is never the larger.
             return Reason.LEAST_SQUARES
-    if not thorough:
+    if not thorough or test.is_steep(iterate, lane):
         return None
 
     def passes() -> bool:

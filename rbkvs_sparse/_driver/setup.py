@@ -51,7 +51,8 @@ class Setup:
         self.weighting, damp = Transform(A), choices.damp
         if choices.weights is not None:
             self.weighting = Weights(A, _spread(choices.weights, A.shape[0]))
-        damp = _spread(np.atleast_1d(damp), A.shape[1]) if np.any(damp) and A.shape[1] else None
+        is_damped = A.shape[1] and (damp if isinstance(damp, float) else damp.any())
+        damp = _spread(np.atleast_1d(damp), A.shape[1]) if is_damped else None
         self.A, self.exponent = _normalised(self.weighting.A, checked.exponent, damp)
         """The weighted matrix is ``A * 2**exponent``."""
         self.damp = None if damp is None else scaled(damp, -self.exponent)

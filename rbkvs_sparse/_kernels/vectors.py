@@ -39,11 +39,26 @@ def norms(x: Array) -> list[float]:
 
 
 def times_each(factors: Array | None, x: Array) -> Array:
-    """``diag(factors) @ x`` for a vector or panel; `x` itself if there are no factors."""
+    """``diag(factors) @ x`` for doubles, real or complex; `x` itself if there are no factors."""
     if factors is None:
         return x
-    with np.errstate(all="ignore"):  # What is not finite is reported by whoever measures it.
-        return factors * x if x.ndim == 1 else factors[:, None] * x
+    x = np.ascontiguousarray(x)
+    out = np.empty_like(x)
+    _times_each(factors, x.view(np.float64).reshape(-1), out.view(np.float64).reshape(-1))
+    return out
+
+
+@vector_kernel
+def _times_each(factors: Array, x: Array, out: Array) -> None:
+    """Each factor multiplies the same number of consecutive doubles."""
+    width = len(x) // max(len(factors), 1)
+    if width == 1:
+        for j in range(len(x)):
+            put(out, j, get(factors, j) * get(x, j))
+        return
+    for j in range(len(factors)):
+        for k in range(j * width, (j + 1) * width):
+            put(out, k, get(factors, j) * get(x, k))
 
 
 @vector_kernel

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from ..._checks.choices import Choices, check_options
+from ..._cholesky import Gram
 from ..._kernels.compile import Array
 from ..._krylov.golub_kahan import GolubKahan, Stop
 from ..._linear.matrix import Matrix
@@ -15,10 +16,11 @@ from ..setup import Setup
 # Progress is first judged after this many iterations, or more if they are very cheap, and again
 # whenever their number has doubled.
 FIRST_LOOK = 12
-# The core goes on to full accuracy, so it saves time only where this many iterations remain...
-LONG_WAY = 150
+# The core goes on to full accuracy, so it saves time only where this many iterations remain,
+# or as few as the second figure where a factor is that cheap...
+LONG_WAY, SHORT_WAY = 150, 20
 # ...and where they outweigh its fixed cost, counted in entries of A and of the vectors.
-CORE_OVERHEAD = 1_200_000
+CORE_OVERHEAD = 500_000
 
 
 def solve_by_core(
@@ -29,6 +31,13 @@ def solve_by_core(
     return Session(setup, b, x0, check_options(rtol=rtol, maxiter=maxiter), None).run(None, False)
 
 
+def _long_way(A: object) -> float:
+    if not isinstance(A, Matrix):
+        return LONG_WAY
+    factoring = Gram(A, "columns" if A.shape[0] > A.shape[1] else "rows").least_cost
+    return min(SHORT_WAY + factoring / A.cost, LONG_WAY)
+
+
 def should_leave(
     path: GolubKahan, advance: Callable[[int], None], can_leave: Callable[[], bool]
 ) -> bool:
@@ -37,13 +46,19 @@ def should_leave(
     entries = A.nnz + sum(A.shape) if isinstance(A, Matrix) else math.inf
     overhead, limit = CORE_OVERHEAD / max(entries, 1), int(s["limit"])
     advance(max(min(FIRST_LOOK + int(overhead) // 2, limit // 4) // 2, 1))
+    long_way = 0.0
     while path.is_running:
         done, before = path.itn, s["distance"]
         advance(2 * done)
         if path.is_running:
             # If the distance to the rules goes on falling at this rate:
             gain = math.log(before / s["distance"]) if before < math.inf else 0.0
-            long_way = min(LONG_WAY + overhead, limit - path.itn)
-            if done * math.log(s["distance"]) > long_way * gain and can_leave():
+            ahead = done * math.log(s["distance"])
+            if ahead > (SHORT_WAY + overhead) * gain:
+                long_way = long_way or _long_way(path.A)
+            if (
+                ahead > min((long_way or LONG_WAY) + overhead, limit - path.itn) * gain
+                and can_leave()
+            ):
                 return True
     return int(s["istop"]) == Stop.CONDITION and path.itn < limit and can_leave()

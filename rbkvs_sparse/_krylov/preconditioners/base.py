@@ -27,9 +27,8 @@ class Form(Enum):
     NORMAL = auto()
     """``K = W AᴴA``. It is as safe as `NEUTRAL`, but does not minimise the residual on the way."""
 
-    @property
-    def minimises_residual(self) -> bool:
-        return self in (Form.NEUTRAL, Form.RIGHT)
+    def __init__(self, _: int) -> None:
+        self.minimises_residual = self._name_ in ("NEUTRAL", "RIGHT")
 
 
 class Preconditioner(ABC):
@@ -45,6 +44,8 @@ class Preconditioner(ABC):
     """Block steps in a pass."""
     nbytes = 0
     """Memory held besides the matrix."""
+    set_up = 0.0
+    """For a factor, what it cost."""
 
     def __init__(self, A: LinearMap, name: str, cost: float) -> None:
         self.A, self.cost = A, cost

@@ -7,6 +7,7 @@ trusted with any system, and pay for it with a second solve in each pass and a l
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -134,7 +135,7 @@ class Cholesky(Candidate):
 
     method, is_direct = "cholesky", True
 
-    @property
+    @cached_property
     def form(self) -> Form:  # type: ignore[override]
         return _KINDS[self.side, self.guarded].form
 
@@ -170,7 +171,9 @@ class Cholesky(Candidate):
         if not (self.guarded or self.literal) and _sees_noise(workspace, self.side, W):
             return None
         name = f"a {'guarded ' * self.guarded}{plan.kind} Cholesky factor"
-        return kind(A, W, name, self._pass_cost(A, plan))
+        preconditioner = kind(A, W, name, self._pass_cost(A, plan))
+        preconditioner.set_up = plan.cost
+        return preconditioner
 
     def _pass_cost(self, A: LinearMap, plan: Plan) -> float:
         return (1 + self.guarded) * (8 * costs.CALL + 2 * A.cost + plan.solve_cost)
@@ -178,11 +181,15 @@ class Cholesky(Candidate):
 
 def find_plan(workspace: Workspace, side: Side, budget: float) -> Plan | None:
     """A way to factor the Gram matrix within the budget and the memory limit."""
+    if (plan := workspace.built.get(("plan", side))) and budget == math.inf:
+        return plan
     if (A := workspace.whole(budget)) is None:
         return None
     with workspace.lock:
         gram = workspace.once(("gram", side), lambda: Gram(A, side))
-        return gram.analyse(budget) if gram.least_cost <= budget else None
+        if plan := gram.analyse(budget) if gram.least_cost <= budget else None:
+            workspace.built["plan", side] = plan
+    return plan
 
 
 def share_analyses(earlier: Workspace, later: Workspace) -> bool:

@@ -28,7 +28,7 @@ from ..._linear.map import LinearMap
 from ..._linear.matrix import Matrix, index_type
 from ..iteration import Iterate
 from ..lsqr import FORWARD, KEEP, SQUARES, Limits, Run, State, finish_pass
-from .base import Candidate, Form, Preconditioner, Price
+from .base import Candidate, Form, Preconditioner, Price, plain_pass
 from .workspace import Workspace
 
 # Beyond this many products of two entries for each nonzero, the rows are not short.
@@ -37,6 +37,8 @@ MOST_PAIRS = 16
 USUAL_ENTRIES = 0.6
 # The passes of LSQR on unit columns that one sweep replaces.
 GAIN = 2.4
+# The fixed cost of the set-up and of the restart that the lost digits bring.
+SET_UP_CALLS = 300 * costs.CALL
 
 
 class _OnGram(Preconditioner):
@@ -62,7 +64,7 @@ class _Plain(_OnGram):
         return self.A.adjoint_times(u)
 
     def gradient(self, start: Iterate) -> Array:
-        return times_each(self._columns.lengths > 0, start.gradient)
+        return times_each(np.sign(self._columns.lengths), start.gradient)
 
     def advance(self, run: Run, log: Array) -> tuple[int, bool]:
         spare = np.empty_like(run.y)
@@ -116,9 +118,12 @@ class StoredGram(Candidate):
         return m > n and workspace.s is None and not workspace.A.team.is_distributed
 
     def price(self, workspace: Workspace, budget: float, norm: float) -> Price | None:
-        if (A := workspace.whole(budget)) is None or (pairs := _pairs(workspace, A)) is None:
+        A = workspace.whole(budget)
+        if A is None or SET_UP_CALLS + costs.GRAM_ENTRY * A.nnz > budget:
             return None
-        set_up = 20 * costs.CALL + costs.GRAM_ENTRY * A.nnz + costs.GRAM_PAIR * pairs
+        if (pairs := _pairs(workspace, A)) is None:
+            return None
+        set_up = SET_UP_CALLS + costs.GRAM_ENTRY * A.nnz + costs.GRAM_PAIR * pairs
         if set_up > budget:
             return None
         entries = min(pairs, max(USUAL_ENTRIES * A.nnz, pairs / 5))
@@ -129,6 +134,8 @@ class StoredGram(Candidate):
         if (A := workspace.whole()) is None or (pairs := _pairs(workspace, A)) is None:
             return None
         L = workspace.once("triangle", lambda: lower_triangle(A, pairs))
+        if not self.swept and _pass_cost(A, L.nnz, self.form) > plain_pass(A):
+            return None  # It has more entries than were expected.
         if self.swept:
             return _Swept(A, L, "Kaczmarz column sweeps on the stored Gram matrix")
         return _Plain(A, L, "the stored Gram matrix")

@@ -126,7 +126,7 @@ def _is_added(workspace: Workspace, B: Split) -> bool:
 
 def _set_up_cost(A: LinearMap, rows: int) -> float:
     assert isinstance(A, Matrix | Split)
-    return 30 * costs.CALL + (costs.DRAWN_ROW * rows + costs.COPIED_ENTRY * A.nnz) / A.shares
+    return 150 * costs.CALL + (costs.DRAWN_ROW * rows + costs.COPIED_ENTRY * A.nnz) / A.shares
 
 
 def _pass_cost(workspace: Workspace, A: LinearMap) -> float:
