@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import signal
 import sys
 import tracemalloc
@@ -102,7 +103,7 @@ def test_a_lower_limit_rules_out_the_factor(monkeypatch):
     assert "Cholesky" in factorize(A, rng=0).solve(b).method
     monkeypatch.setenv("RBKVS_MEMORY_LIMIT", "1e5")
     result = factorize(A, rng=0).solve(b)
-    assert "sweeps" in result.method.rpartition("then")[-1]
+    assert re.fullmatch(r"LSQR( for \d+ passes, then with Kaczmarz .*\))?", result.method)
     assert norm(b - A @ result.x) <= 1e-5 * norm(b)
 
 

@@ -12,10 +12,13 @@ import os
 import numpy as np
 import pytest
 from numpy.linalg import norm
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
+from numpy.testing import assert_allclose
+from scipy import fft, sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, spsolve
+from scipy.sparse.linalg import lsqr as scipy_lsqr
+from systems import with_spectrum
 
-from rbkvs_sparse import factorize, rbkvs
+from rbkvs_sparse import factorize, lsqr, rbkvs
 
 SYSTEMS, BATCH = int(os.environ.get("RBKVS_SYSTEMS", "2000")), 250
 EPS, SINGLE_EPS = np.finfo(float).eps, np.finfo(np.float32).eps
@@ -189,3 +192,160 @@ def test_random_systems(first):
         if fault := system.fault(result := system.solve()):
             faults.append(f"System({system.seed}): {fault}. {result.reason}: {result.method}")
     assert not faults
+
+
+METHODS = pytest.mark.parametrize("method", ["auto", "scaled", "kaczmarz", "cholesky"])
+FORMS = pytest.mark.parametrize("form", [sparse.csr_array, np.array, matrix_free])
+
+
+def on_unit_columns(A, b):
+    lengths = norm(A, axis=0)
+    return np.linalg.lstsq(A / lengths, b, rcond=1e-13)[0] / lengths
+
+
+@METHODS
+@FORMS
+@pytest.mark.parametrize(
+    ("A", "b", "expected"),
+    [
+        ([[1, 0], [0, 1e13]], [1, 0], [1, 0]),
+        ([[1e12, 1], [2e12, 1], [3e12, 1]], [3, 5, 7], [2e-12, 1]),
+        ([[1e12, 1], [2e12, 1], [3e12, 1]], [4, 3, 8], [2e-12, 1]),
+    ],
+)
+def test_a_short_column_is_solved_for(method, form, A, b, expected):
+    x, info = rbkvs(form(np.array(A, float)), b, rtol=1e-10, method=method, rng=0)
+    assert info == 0
+    assert_allclose(x, expected, rtol=1e-8, atol=1e-22)
+
+
+def test_a_column_of_rounding_errors_counts_as_zero():
+    x, info = rbkvs([[1.0, 1e-17], [1.0, -1e-17], [1.0, 0.0]], [1.0, 3.0, 2.0])
+    assert info == 0
+    assert_allclose(x, [2, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("options", [{}, {"s": 2}, {"workers": 2}, {"fit_rtol": 1e-8}], ids=str)
+@FORMS
+def test_a_line_through_unix_times(rng, form, options):
+    t = 1.7e9 + 86400 * np.arange(365)
+    A, b = np.c_[t, np.ones(365)], 3 + 1e-6 * (t - t[0]) + rng.standard_normal(365)
+    x, info = rbkvs(form(A), b, rng=0, **options)
+    assert info == 0
+    assert_allclose(x, on_unit_columns(A, b), rtol=1e-6)
+
+
+@pytest.mark.parametrize("n", [60, 5000])
+@pytest.mark.parametrize("weight", [1e3, 1e6, 1e9, 1e12])
+def test_a_smoother_with_a_large_weight(rng, n, weight):
+    """In the limit it fits a constant, and it is within n²/weight² of that."""
+    difference = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
+    A = sparse.vstack([sparse.eye_array(n), weight * difference], format="csr")
+    y = 2 + rng.standard_normal(n)
+    result = rbkvs(A, np.r_[y, np.zeros(n - 1)])
+    assert result.reason == "least_squares" or (weight > 1e9 and result.reason == "stagnated")
+    spectrum = 1 + (2 * weight * np.sin(np.pi * np.arange(n) / (2 * n))) ** 2
+    assert_allclose(result.x, fft.idct(fft.dct(y) / spectrum), rtol=1e-5)
+
+
+@pytest.mark.parametrize("n", [20, 1500])
+@pytest.mark.parametrize("weight", [1e4, 1e8, 1e11])
+def test_constraints_by_a_penalty(rng, n, weight):
+    B = sparse.random_array((3 * n, n), density=3 / n, rng=rng) + sparse.eye_array(3 * n, n)
+    C = sparse.eye_array(n // 10, n) - sparse.eye_array(n // 10, n, k=n // 2)
+    b, zero = rng.standard_normal(3 * n), np.zeros(n // 10)
+    x, info = rbkvs(sparse.vstack([B, weight * C]), np.r_[b, zero])
+    K = sparse.block_array([[B.T @ B, C.T], [C, None]], format="csc")
+    assert info == 0
+    assert_allclose(x, spsolve(K, np.r_[B.T @ b, zero])[:n], atol=1e-6)
+
+
+def slopes_by_group(rng):
+    """Two factors with an intercept and a slope for each level, the second slope in float32."""
+    z = 10 * rng.random((200, 1))
+    first, second = (np.eye(levels)[rng.integers(levels, size=200)] for levels in (20, 4))
+    return np.c_[first, first * z, second, second * z.astype(np.float32)], rng.standard_normal(200)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_nearly_dependent_columns(seed):
+    A, b = slopes_by_group(np.random.default_rng(seed))
+    fitted, csr, seen = A @ on_unit_columns(A, b), sparse.csr_array(A), []
+    for result in rbkvs(csr, b, callback=seen.append, rng=0), factorize(csr, rng=0).solve(b):
+        assert (result.reason, result.iterations < 300) == ("least_squares", True)
+        assert norm(A @ result.x - fitted) < 1e-5 * norm(b)
+    theirs = norm(b - A @ scipy_lsqr(csr, b)[0])
+    assert norm(b - A @ lsqr(csr, b)[0]) <= 1.0001 * theirs
+
+
+@pytest.mark.parametrize("method", ["auto", "lsqr", "scaled", "kaczmarz", "cholesky"])
+@pytest.mark.parametrize("maxiter", [3, 12, 40, 200])
+@pytest.mark.parametrize("seed", range(3))
+def test_no_iterate_on_the_way_was_better(seed, maxiter, method):
+    (A, b), seen = slopes_by_group(np.random.default_rng(seed)), []
+    result = rbkvs(
+        sparse.csr_array(A), b, None, None, None, seen.append, maxiter=maxiter, method=method, rng=0
+    )
+    least = min(norm(b - A @ x) for x in [0 * result.x, *seen])
+    assert norm(b - A @ result.x) <= (1 + 1e-6) * least
+
+
+@pytest.mark.parametrize("condition", [1e8, 1e10, 1e12])
+@pytest.mark.parametrize("shape", [(60, 30), (30, 60)])
+def test_rank_deficient_inconsistent_and_ill_conditioned(rng, shape, condition):
+    A, b = with_spectrum(rng, shape, 20, condition), rng.standard_normal(shape[0])
+    U = np.linalg.svd(A.toarray())[0][:, :20]
+    result = rbkvs(A, b, rng=0)
+    assert result.reason == "least_squares" or (condition > 1e10 and result.reason == "stagnated")
+    assert norm(A @ result.x - U @ (U.T @ b)) < 1e-14 * condition * norm(b) + 1e-5
+
+
+def low_pass(n):
+    k = np.arange(n // 2 + 1)
+    gain = np.where(k < n // 4, 1 / (1 + k), 0).astype(np.float32)
+
+    def times(x):
+        return fft.irfft(gain * fft.rfft(x.astype(np.float32)), n)
+
+    exact = fft.irfft(gain[:, None] * fft.rfft(np.eye(n), axis=0), n, axis=0)
+    return LinearOperator((n, n), times, times, dtype=np.float32), exact
+
+
+def single_precision(rng, kind):
+    if kind == "filter":
+        return low_pass(2 ** rng.integers(4, 9))
+    m, n = rng.choice([15, 40, 150], 2)
+    U, V = (rng.standard_normal(shape).astype(np.float32) for shape in [(m, 6), (6, n)])
+    given = {
+        "factors": aslinearoperator(U) @ aslinearoperator(V),
+        "closure": LinearOperator(
+            (m, n),
+            lambda x: U @ (V @ x.astype("f")),
+            lambda y: V.T @ (U.T @ y.astype("f")),
+            dtype="f",
+        ),
+        "stored": U @ V,
+    }
+    return given[kind], U.astype(float) @ V
+
+
+@pytest.mark.parametrize("kind", ["filter", "factors", "closure", "stored"])
+@pytest.mark.parametrize("method", ["auto", "lsqr", "scaled", "kaczmarz", "cholesky"])
+def test_single_precision_noise_is_not_taken_for_rank(rng, kind, method):
+    for k in range(max(SYSTEMS // 500, 4)):
+        A, exact = single_precision(rng, kind)
+        b = rng.standard_normal(len(exact)).astype("fd"[k % 2])
+        expected = np.linalg.lstsq(exact, b, rcond=1e-10)[0]
+        for result in (
+            rbkvs(A, b, method=method, rng=0),
+            factorize(A, method=method, rng=0).solve(b),
+        ):
+            assert result.info == 0 or method != "auto", result
+            assert norm(result.x - expected) < 2e-3 * norm(expected), result
+
+
+def test_single_precision_entries_of_full_rank_lose_no_accuracy(rng):
+    A, b = with_spectrum(rng, (80, 40), 40, 1e4).astype(np.float32), rng.standard_normal(80)
+    x, info = rbkvs(A, b, rtol=1e-12)
+    assert info == 0
+    assert_allclose(x, np.linalg.lstsq(A.toarray().astype(float), b)[0], rtol=1e-7)

@@ -58,8 +58,7 @@ class Ledger:
         if True in taken:
             self.answer = merged(iterate, self.answer, taken)
         self.open = still_open
-        if iterate is not self.best:
-            self.best = test.better(iterate, self.best) if still_open else self.answer
+        self.best = test.better(iterate, self.best) if still_open else self.answer
         return not still_open
 
     def relent(self, iterate: Iterate, is_last: bool) -> bool:
@@ -116,9 +115,7 @@ class Ledger:
         gain = iterate.residuals[lane] ** 2 - best.residuals[lane] ** 2
         if gain <= max(test.tolerances.misfits[lane], 0.0) ** 2:
             return False
-        return test.refutes(best, iterate, lane) and not test.is_made_of_rounding(
-            best, iterate, lane
-        )
+        return test.refutes(best, iterate, lane)
 
     def _is_final(self, iterate: Iterate, lane: int, verdict: Reason) -> bool:
         test = self.test
@@ -133,4 +130,4 @@ class Ledger:
         new, old = (
             self.test.gradient_shortfall(each, lane, False) for each in (iterate, self.answer)
         )
-        return new > 2 * old
+        return new > 2 * old and not self.test.is_imprecise

@@ -312,16 +312,14 @@ class Refinement(Iteration):
         """Whether every pass is checked, because it may make matters worse."""
         preconditioner = current.preconditioner
         may_be_last = self.passes >= self._maxiter - LAST_PASSES
-        return preconditioner.is_direct or (
-            may_be_last and not preconditioner.form.minimises_residual
-        )
+        return preconditioner.is_direct or (may_be_last and not preconditioner.is_monotone)
 
     def _stride(self, current: Round) -> int:
         """The passes to do before the next look."""
         if self._is_watched(current):
             return 1
         stride = 1 + int(costs.INTERRUPT_WORK / current.preconditioner.cost)
-        if current.preconditioner.form.minimises_residual:
+        if current.preconditioner.is_monotone:
             return stride
         return min(stride, self._maxiter - LAST_PASSES - self.passes)
 

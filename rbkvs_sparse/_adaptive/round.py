@@ -17,6 +17,8 @@ from .misfit import estimate_misfit
 SUSPICION, SUSPICION_IF_TALL = 1e-7, 1e-5
 # Aim a little past the goal, and further after a verdict that showed no progress.
 AIM, AIM_AGAIN = 0.9, 0.5
+# Among rounded entries, the goal is approached in stages down to this factor.
+APPROACH = 0.3
 # The gradient ratio at which a system that is known to be consistent has only rounding left.
 CONSISTENT_RATIO = 1e-11
 
@@ -113,6 +115,8 @@ class Round:
             # Among rounded entries, the promise is secured before the aim is tried.
             promise = test.is_imprecise and ledger.reasons[lane] is None
             flatten = margin * test.gradient_shortfall(iterate, lane, promise)
+            if promise and flatten < APPROACH:  # A pass too many could land among the noise.
+                flatten = min(math.sqrt(flatten), APPROACH)
             fit = margin * test.misfit_shortfall(iterate, lane)
             if flatten >= 1.0:
                 run.halt(lane)

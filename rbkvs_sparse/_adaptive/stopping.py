@@ -181,17 +181,22 @@ class StoppingTest:
         """Whether the step between them is one that ``A`` hardly sees above its rounding."""
         if not self.is_imprecise:
             return False
+        self.measure_columns()
         image = self._A.data_norms(new.r - old.r)[lane]
         size = norms(times_each(self._lengths, new.x - old.x))[lane]
         return image < ENTRY_ROUNDINGS * self._promised * size
 
     def refutes(self, new: Iterate, old: Iterate, lane: int) -> bool:
         """Whether the new residual is so much smaller that the old one was not the least."""
+        if self.is_imprecise:  # Whatever it gained may have come from the rounding of the entries.
+            return False
         gain = (1 - SHARP**1.5) * old.residuals[lane] - new.residuals[lane]
         return gain > 0 and gain > ATTAINABLE * (self.floor(new, lane) + self.floor(old, lane))
 
     def better(self, new: Iterate, old: Iterate, factor: float = 1.0) -> Iterate:
         """`new` where its residual is within `factor` of the old one, and `old` elsewhere."""
+        if new is old:
+            return old
         keep = [self._is_better(new, old, lane, factor) for lane in range(len(old.residuals))]
         return merged(new, old, keep)
 
@@ -258,7 +263,7 @@ class StoppingTest:
         allowed = max(allowed, LIGHT_SLACK * min(self._promised, LEAST_SQUARES_RATIO) * residual)
         # No row is lighter than a column's lightest entry, and that bound usually settles it.
         light = norm(g * self._A.columns.light_scales)
-        if light > allowed:
+        if light > allowed / 4:
             scales = self._light_scales(iterate, lane)
             light = norm(g * scales)
             if iterate.doubts:  # A factor sees through heavy rows, as far as its shift allows.
@@ -296,6 +301,8 @@ class StoppingTest:
 
     def _is_better(self, new: Iterate, old: Iterate, lane: int, factor: float) -> bool:
         residual, before = new.residuals[lane], factor * old.residuals[lane]
+        if self.is_made_of_rounding(new, old, lane):
+            return False
         if residual <= before / 2:
             return True
         # Near a least-squares solution the residual is flat, and the later iterate is nearer,

@@ -18,8 +18,9 @@ from .sparse import SparsePlan
 from .split import SplitPlan, split_rows
 from .survey import SparseEstimate, Survey, estimate_sparse, survey
 
-# The share of its budget that an analysis may spend while it can still come to nothing.
-ANALYSIS_SHARE = 0.25
+# The share of its budget that an analysis may spend while it can still come to nothing. It is
+# doubled up to the second figure, since a small analysis takes about as long as its factor.
+ANALYSIS_SHARE, SLIGHT = 0.25, 3e6
 # The sparse route numbers its rows and cliques in 32 bits.
 MOST_ROWS = 2**31 - 1
 
@@ -88,7 +89,8 @@ class Gram:
         return plan if plan.cost <= budget else None
 
     def _sparse_plan(self, estimate: SparseEstimate, budget: float, limit: int) -> Plan | None:
-        allowance = ANALYSIS_SHARE * budget if estimate.analysis else math.inf
+        allowance = max(ANALYSIS_SHARE * budget, min(2 * ANALYSIS_SHARE * budget, SLIGHT))
+        allowance = allowance if estimate.analysis else math.inf
         k = self._matrix.shape[self._side == "columns"]
         if estimate.analysis > allowance or estimate.factoring > budget:
             return None

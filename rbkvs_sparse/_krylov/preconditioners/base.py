@@ -52,6 +52,11 @@ class Preconditioner(ABC):
         self.name = name
         """What follows "LSQR with" in `Result.method`."""
 
+    @property
+    def is_monotone(self) -> bool:
+        """Whether the residual can be counted on to fall at every pass."""
+        return self.form.minimises_residual and not self.limits.residual
+
     @abstractmethod
     def times(self, v: Array) -> Array:
         """``K v``."""
