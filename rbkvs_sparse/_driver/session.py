@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,14 @@ from .._checks.arguments import (
     is_single,
     widened,
 )
+from .._checks.bounds import check_bounds
 from .._checks.choices import Options
 from .._kernels.compile import Array
 from .._kernels.lanes import LANES
 from .._kernels.vectors import norms
 from .._linear.team import threads
 from .._result import Reason, Result
+from .bounded import BoundedTask
 from .progress import Progress
 from .setup import Setup
 from .side_by_side import advance_side_by_side
@@ -55,6 +58,10 @@ class Session:
         if operator:
             b, x0 = operator.pack_data(b), None if x0 is None else operator.pack_model(x0)
         is_complex = "c" in (A.dtype.kind, b.dtype.kind, x0 is not None and x0.dtype.kind)
+        is_packed = operator is not None and operator.shape[1] != shape[1]
+        self._box = box = check_bounds(options.bounds, shape[1], is_complex or is_packed)
+        single = single and (box is None or box.has_room_for(np.dtype(np.float32)))
+        self._task = Task if box is None else partial(BoundedTask, box)
         self._dtype, double = _DTYPES[is_complex, single], double_type(is_complex)
         x0 = None if x0 is None else widened(x0, double, copy=True)
         b, x0 = setup.weighting.problem(widened(b, double), x0)
@@ -70,7 +77,9 @@ class Session:
             self._workspace = setup.workspace_for(1 if k is None else -(-k // LANES))
         with self._threads():
             if k is None:
-                self.tasks = [Task(setup, self._workspace, b, x0, self._dtype, options, generator)]
+                self.tasks = [
+                    self._task(setup, self._workspace, b, x0, self._dtype, options, generator)
+                ]
             else:
                 self.tasks = self._split(b, x0, options, generator)
 
@@ -169,7 +178,11 @@ class Session:
         tasks = []
         for first in range(0, k, LANES):
             # An operator would take the lanes one by one anyway.
-            if generator is None and not self._operator and k - first >= FEWEST_LANES:
+            if (
+                generator is None
+                and not (self._operator or self._box)
+                and k - first >= FEWEST_LANES
+            ):
                 panel, starts = _panel(b, first), None if x0 is None else _panel(x0, first)
                 if _share_a_scale(setup, panel, starts):
                     tasks.append(
@@ -180,7 +193,7 @@ class Session:
                 start = None if x0 is None else x0[:, column].copy()
                 stream = generator and np.random.default_rng(generator.integers(2**63))
                 tasks.append(
-                    Task(
+                    self._task(
                         setup,
                         self._workspace,
                         b[:, column].copy(),

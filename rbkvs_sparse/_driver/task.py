@@ -11,6 +11,7 @@ from .._adaptive.stopping import StoppingTest, Tolerances, certify
 from .._checks.arguments import SAFE_EXPONENT, exponent_of, is_single, scaled, scaled_number
 from .._checks.choices import Options
 from .._kaczmarz.heavy_ball import HeavyBall
+from .._kaczmarz.projection import Projection
 from .._kernels.compile import Array
 from .._kernels.vectors import SINGLE_EPS, norm, norms
 from .._krylov.iteration import Iteration
@@ -53,8 +54,8 @@ class Task:
         rng: np.random.Generator | None,
     ) -> None:
         self._setup, self._dtype, A = setup, dtype, setup.A
-        sizes = A.data_norms(b)
-        self._exponent = exponent = _choose_exponent(setup, b, sizes, x0)
+        sizes, first = A.data_norms(b), self._first(x0)
+        self._exponent = exponent = _choose_exponent(setup, b, sizes, x0, first)
         is_zero = [not size for size in sizes]
         if exponent:
             b = scaled(b, -exponent)
@@ -63,8 +64,9 @@ class Task:
         self._x0 = x0 = None if x0 is None else scaled(x0, setup.exponent - exponent)
 
         scales = sizes
-        if x0 is not None and any(is_zero):
-            scales = np.where(is_zero, A.data_norms(A.residual(b, x0)), sizes).tolist()
+        if first is not None and any(is_zero):
+            first = scaled(first, setup.exponent - exponent)
+            scales = np.where(is_zero, A.data_norms(A.residual(b, first)), sizes).tolist()
         atol = scaled_number(options.atol, -exponent)
         self._tolerances = residuals = [max(options.rtol * scale, atol) for scale in scales]
         if exponent and not is_zero[0] and scales[0] < _UNDERFLOW and not atol:
@@ -79,13 +81,7 @@ class Task:
         tolerances = Tolerances(residuals, misfits, options.rtol, transform.leeway, single)
         B = workspace.A if rng is None else setup.rows
         test = StoppingTest(B, g, sizes if g is b else B.data_norms(g), start, tolerances)
-        self.iteration: Iteration
-        if rng is None:
-            maxiter = default_limit(B.shape[1]) if options.maxiter is None else options.maxiter
-            nearest = LeastNorm(workspace, test, options.fit_rtol)
-            self.iteration = Refinement(setup.policy(workspace), test, nearest, maxiter)
-        else:
-            self.iteration = _papers_method(setup, test, g, options, rng)
+        self.iteration = self._begin(workspace, test, g, options, rng)
 
     def x(self) -> Array:
         """A copy of the current iterate."""
@@ -120,6 +116,24 @@ class Task:
         method, passes, steps = iteration.method, iteration.passes, iteration.steps
         return Outcome(out, reasons, residuals, history, method, passes, steps)
 
+    def _first(self, x0: Array | None) -> Array | None:
+        """The first iterate, in the caller's units. None stands for zero."""
+        return x0
+
+    def _begin(
+        self,
+        workspace: Workspace,
+        test: StoppingTest,
+        g: Array,
+        options: Options,
+        rng: np.random.Generator | None,
+    ) -> Iteration:
+        if rng is not None:
+            return papers_method(self._setup, test, g, options, rng)
+        maxiter = default_limit(workspace.shape[1]) if options.maxiter is None else options.maxiter
+        nearest = LeastNorm(workspace, test, options.fit_rtol)
+        return Refinement(self._setup.policy(workspace), test, nearest, maxiter)
+
     def _current(self) -> Array:
         return self._transform.solution(self.iteration.solution(), self._x0)
 
@@ -137,7 +151,7 @@ class Task:
         setup, is_damped = self._setup, self._setup.damp is not None
         finite = np.isfinite(out).all(axis=0)
         if not finite.all():
-            start = np.zeros_like(out) if self._x0 is None else self._to_caller(self._x0)
+            start = self._to_caller(np.zeros_like(x) if self._x0 is None else self._x0)
             out = np.where(finite, out, np.nan_to_num(start))
         given = scaled(out.astype(x.dtype), setup.exponent - self._exponent)
         tolerances = Tolerances(self._tolerances, [-1.0] * len(reasons), 0.0)
@@ -158,8 +172,13 @@ class Task:
         return out, verdicts, test.start.residuals
 
 
-def _papers_method(
-    setup: Setup, test: StoppingTest, b: Array, options: Options, rng: np.random.Generator
+def papers_method(
+    setup: Setup,
+    test: StoppingTest,
+    b: Array,
+    options: Options,
+    rng: np.random.Generator,
+    projection: Projection | None = None,
 ) -> HeavyBall:
     def verdict(x: Array) -> tuple[Reason | None, float]:
         iterate = test.measure(x) if x.any() or test.has_start else test.start
@@ -176,6 +195,7 @@ def _papers_method(
         certify=verdict,
         maxiter=options.maxiter,
         rng=rng,
+        projection=projection,
     )
 
 
@@ -188,17 +208,18 @@ def is_ordinary(size: float) -> bool:
     return _SMALL < size < _LARGE or size == 0.0
 
 
-def _choose_exponent(setup: Setup, b: Array, sizes: list[float], x0: Array | None) -> int:
+def _choose_exponent(setup: Setup, b: Array, sizes: list[float], *starts: Array | None) -> int:
     """The power of two that brings ``b`` and ``A x0`` near 1. Refuses NaN and infinity."""
     size = sum(sizes)
-    if x0 is None and is_ordinary(size):
+    if all(x0 is None for x0 in starts) and is_ordinary(size):
         return 0
     exponents = []
     if size:
         if not size < math.inf:
             exponent_of(b, "b")  # Only to refuse: this may be one rank's share of b.
         exponents.append(math.frexp(size)[1] if size < math.inf else np.finfo(float).maxexp)
-    if x0 is not None and (exponent := exponent_of(x0, "x0")) is not None:
-        exponents.append(exponent + setup.exponent + math.frexp(setup.A.frobenius)[1])
+    for x0 in starts:
+        if x0 is not None and (exponent := exponent_of(x0, "x0")) is not None:
+            exponents.append(exponent + setup.exponent + math.frexp(setup.A.frobenius)[1])
     exponent = max(exponents, default=0)
     return exponent if abs(exponent) > SAFE_EXPONENT else 0

@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._kernels.compile import Array
+from .._kernels.vectors import norm
 from .._krylov.iteration import Iteration
 from .._linear.matrix import Matrix
 from .._result import Reason
@@ -17,6 +18,7 @@ from .block_factors import factor_blocks
 from .block_steps import (
     DISTANCES,
     FORGOTTEN,
+    JOURNALED,
     LARGEST_SCALE,
     SCALE,
     SMALLEST_SCALE,
@@ -25,6 +27,7 @@ from .block_steps import (
     take_steps,
 )
 from .long_rows import short_rows
+from .projection import Projection
 from .sampling import Sampler
 from .sampling.base import between_interrupts
 from .sampling.blocks import block_work, new_frame, row_length
@@ -32,6 +35,8 @@ from .stalls import StallWatch
 
 # The default limit is the passes that read this many nonzeros, kept within this range.
 DEFAULT_WORK, FEWEST_PASSES, MOST_PASSES = 2e9, 1000, 200_000
+# Nothing shows that a system has no solution inside the bounds, so there the limit is lower.
+MOST_PROJECTED = 20_000
 # A batch is a quarter of the steps done, within this range. Small batches waste fewer draws and
 # stop a tall system sooner; large ones spare calls from Python.
 SMALLEST_BATCH, LARGEST_BATCH = 256, 8192
@@ -70,15 +75,22 @@ class HeavyBall(Iteration):
         certify: Certify,
         maxiter: int | None,
         rng: np.random.Generator,
+        projection: Projection | None = None,
     ) -> None:
         self.method = _describe(sampler, beta, omega)
-        self._whole_x = x
+        self._whole_x, self._projection = x, projection
         matrix, self._columns = _without_empty_columns(matrix)
+        if projection:
+            self.method += ", projected onto the bounds after each pass"
+            projection.apply(x)
+            if self._columns is not None:
+                projection.narrow(self._columns)
         self._x = x if self._columns is None else x[self._columns]
         self._matrix, self._b, self._tolerance = matrix, b, float(tolerance)
         self._beta = beta = float(beta) if beta > FORGOTTEN else 0.0
         if maxiter is None:
             maxiter = min(max(int(DEFAULT_WORK / (matrix.nnz + 1)), FEWEST_PASSES), MOST_PASSES)
+            maxiter = min(maxiter, MOST_PROJECTED) if projection else maxiter
         self._maxiter = maxiter
 
         self._certify = certify
@@ -106,7 +118,9 @@ class HeavyBall(Iteration):
         self._short = short = short_rows(matrix)
         self._best, self._y = self._x.copy(), short.lift(self._x)
         self._w = np.zeros_like(self._y)
-        self._scalars = np.array([LARGEST_SCALE, 0.0, 0.0, self._norm])
+        # The kernel sees iterates before their projection, so it must not take one for the best.
+        self._least = self._norm
+        self._scalars = np.array([LARGEST_SCALE, 0.0, 0.0, 0.0 if projection else self._norm])
         journal = _new_journal(beta, s, matrix, b.dtype)
         vectors = self._y, self._w, self._scalars, journal
         room = block_width(s), np.empty(s, b.dtype), np.empty(s, b.dtype)
@@ -119,7 +133,7 @@ class HeavyBall(Iteration):
         self._reviewed = 0
         self._review_at = max(FIRST_REVIEW_PASSES, FIRST_REVIEW_STEPS // self._pass_steps)
         self._batch = 0
-        self._trigger = self._tolerance if m >= TALL * n else 0.0
+        self._trigger = self._tolerance if m >= TALL * n and not projection else 0.0
 
     @property
     def history(self) -> Array:  # type: ignore[override]
@@ -130,7 +144,9 @@ class HeavyBall(Iteration):
         while self.reason is None and self.passes < goal:
             if not len(self._blocks):
                 self._draw_batch()
-            if self._run(min(goal, self._review_at)):
+            if self._run(self.passes + 1 if self._projection else min(goal, self._review_at)):
+                if self._projection:
+                    self._project(self._projection)
                 self._judge_pass()
             if self.reason is None and not len(self._blocks) and self._trigger:
                 self._try_stopping_within_pass()
@@ -173,6 +189,15 @@ class HeavyBall(Iteration):
         self.steps += steps
         self.passes += passes
         return self.steps % self._pass_steps == 0
+
+    def _project(self, projection: Projection) -> None:
+        """Bring the pass's iterate inside the bounds. If that moves it, the momentum is dropped."""
+        if projection.apply(self._x):
+            self._y[:], self._w[:] = self._short.lift(self._x), 0.0
+            self._scalars[JOURNALED] = 0
+            self._history[self.passes] = norm(self._matrix.residual(self._b, self._x))
+        if self._history[self.passes] < self._least:
+            self._least, self._best[:] = self._history[self.passes], self._x
 
     def _judge_pass(self) -> None:
         latest = self._history[self.passes]
