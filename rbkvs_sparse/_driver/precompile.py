@@ -100,12 +100,14 @@ def _hard_to_sample() -> list[Any]:
 _SWEEPS = [{"s": s} | form for s in (1, 2, 3) for form in _FORMS]
 _THREADS = [{"s": s, "damp": d, "workers": 2, "maxiter": 2} for s in (None, 2) for d in (0, 1e-3)]
 _PAPER: dict[str, Any] = {"beta": 0.3, "maxiter": 1}
+_BOUNDED: dict[str, Any] = {"bounds": (0, 1), "maxiter": 60}
 
 JOBS: list[Job] = [
     ("rbkvs", _solve, _small, _FORMS),
     ("factorize", _solve_again, _small, _FORMS),
     ("dense factors", _solve_again, _crowded, [{}]),
     ("lsqr and lsmr", _solve_as_scipy, _small, [{}, {"damp": 1e-3}, {"atol": 0.01, "btol": 0.01}]),
+    ("bounds", _solve, _small, [_BOUNDED | each for each in ({}, {"damp": 1e-3}, _PAPER)]),
     ("operators", _solve_operator, _small, [{}, {"damp": 1e-3}]),
     ("sweeps", _solve, _small, _SWEEPS + [{"maxiter": 5} | each for each in _BLOCKS]),
     ("threads", _solve, _large, _THREADS),

@@ -14,6 +14,7 @@ from ..._kernels.compile import Array, kernel
 from ..._kernels.lanes import get, put
 from ..._kernels.vectors import norm
 from ..._krylov.preconditioners.base import Candidate, Preconditioner
+from ..._krylov.preconditioners.cholesky import share_analyses
 from ..._krylov.preconditioners.workspace import Workspace
 from ..._linear.columns import Columns
 from ..._linear.map import LinearMap
@@ -29,7 +30,9 @@ from ..stopping import StoppingTest, Tolerances
 # A face is solved to this share of the tolerance, so that rounding cannot undo its verdict.
 MARGIN = 0.9
 # A set-up may cost this share of the passes so far, since several more faces will each need one.
-STAKE = 0.2
+STAKE = 0.1
+# Each step along the central path has two solves, and later steps only get harder.
+NEWTON_SOLVES = 6
 
 
 class _Thrifty(Cheapest):
@@ -66,17 +69,28 @@ class Faces:
         """Whether the latest solve came to use one."""
         return self._policy is not None and self._policy.current.is_direct
 
-    def solve(self, free: Array, r: Array, earlier: int, maxiter: int) -> Refinement:
-        """An iteration toward a step in the unknowns `free` that minimises ``‖r - A step‖``."""
-        workspace = self._restricted(free)
-        if self._method != "auto" or workspace.M is not None:
-            policy = Policy(workspace, self._method, least_norm=False)
-        else:  # Where one face needed a factor, the next is unlikely to do without.
-            opening = self._policy.current if self._policy and self.has_factor else None
-            policy = _Thrifty(workspace, opening, earlier)
+    def solve(self, face: Workspace, r: Array, earlier: int | None, maxiter: int) -> Refinement:
+        """An iteration toward the step that minimises ``‖r - A step‖``.
+
+        `earlier` counts the passes so far, and is None for a solve that will not be cut short.
+        """
+        # Where one face needed a factor, the next is unlikely to do without.
+        opening = self._policy.current if self._policy and self.has_factor else None
+        if self._method != "auto" or face.M is not None:
+            policy = Policy(face, self._method, least_norm=False)
+        elif earlier is None:
+            policy = Cheapest(face, False, Experience(NEWTON_SOLVES, opening=opening))
+        else:
+            policy = _Thrifty(face, opening, earlier)
+        if self._policy and self._policy.workspace is not face:
+            share_analyses(self._policy.workspace, face)
         self._policy = policy
-        test = StoppingTest(workspace.A, r, [norm(r)], None, self._tolerances)
-        return Refinement(policy, test, LeastNorm(workspace, test, 0.0), maxiter)
+        test = StoppingTest(face.A, r, [norm(r)], None, self._tolerances)
+        return Refinement(policy, test, LeastNorm(face, test, 0.0), maxiter)
+
+    def forget(self) -> None:
+        """The next face is unlike the last, and must choose its preconditioner afresh."""
+        self._policy = None
 
     def extracted(self, products: float) -> Matrix:
         """An operator's entries, which then serve all later faces."""
@@ -85,7 +99,8 @@ class Faces:
             raise ValueError("The entries of A are too many to extract")
         return self._entries
 
-    def _restricted(self, free: Array) -> Workspace:
+    def face(self, free: Array, damp: Array | None = None) -> Workspace:
+        """The columns `free`, above the rows of `damp` if there is any."""
         whole, B = self._workspace, self._workspace.A
         A: LinearMap
         if self._entries is None:
@@ -96,9 +111,12 @@ class Faces:
             squares, lightest = whole.once("column measures", (B.whole or B).measure_columns)
             A.columns = Columns(squares[free], lightest[free], B.eps, B.undamped_norm)
         A.undamped_norm = B.undamped_norm
+        if damp is not None:
+            A, size = A.with_rows(damp), min(A.frobenius, B.undamped_norm)
+            A.undamped_norm = size
         A = threaded(A, whole.workers) if B.shares > 1 else A
         transform = Transform(A)
-        transform.is_consistent = whole.transform.is_consistent
+        transform.is_consistent = whole.transform.is_consistent if damp is None else False
         M = None if whole.M is None else _PrincipalPart(whole.M, free)
         return replace(whole, A=A, transform=transform, M=M, built={}, lock=type(whole.lock)())
 

@@ -5,7 +5,6 @@ conditions say that the gradient vanishes wherever no bound binds. So the usual 
 all its guards, once the binding entries of the gradient are set to zero.
 """
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -73,8 +72,7 @@ class BoundedTest(StoppingTest):
         following.is_carried = True
         return following
 
-    def least_gain(self, iterate: Feasible, step: Array) -> float:
+    def blur(self, iterate: Feasible, step: Array) -> float:
         """How much of a fall in ``‖r‖²`` along this step could be rounding."""
         size = norm(self._A.columns.lengths * step)
-        blur = math.sqrt(self._A.precision * iterate.residuals[0] * size)
-        return self.floor(iterate, 0) ** 2 + blur**2
+        return self.floor(iterate, 0) ** 2 + self._A.eps * iterate.residuals[0] * size

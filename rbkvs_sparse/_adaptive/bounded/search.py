@@ -15,6 +15,8 @@ from .optimality import BoundedTest, Feasible
 
 # A step must gain this share of what its slope promises.
 SUFFICIENT = 0.1
+# It is poor if the bounds leave it less than this share of its gain.
+POOR = 0.1
 
 
 class Step(NamedTuple):
@@ -23,7 +25,12 @@ class Step(NamedTuple):
     """The fall in ``‖r‖²``, computed without cancellation."""
     is_whole: bool
     """Whether no bound was in the way."""
-    t: float
+    promise: float
+    """What ``d`` would have gained without the bounds, if it solves its problem."""
+
+    @property
+    def is_poor(self) -> bool:
+        return self.gain < POOR * self.promise
 
 
 def projected_search(test: BoundedTest, start: Feasible, d: Array) -> Step:
@@ -35,7 +42,7 @@ def projected_search(test: BoundedTest, start: Feasible, d: Array) -> Step:
         breakpoints = np.where(d != 0, (ahead - x) / d, np.inf)
     is_whole = not (breakpoints < 1).any()
     earlier = np.sort(breakpoints[(breakpoints > 0) & (breakpoints < 1)])
-    t = 1.0
+    t, promise = 1.0, float((start.descent * d).sum())
     while True:
         is_stopped = breakpoints <= t
         step = np.where(is_stopped, ahead - x, t * d)
@@ -43,12 +50,14 @@ def projected_search(test: BoundedTest, start: Feasible, d: Array) -> Step:
         slope, curvature = float((start.descent * step).sum()), norm(image) ** 2
         if slope > 0 and 2 * slope - curvature >= 2 * SUFFICIENT * slope:
             following = np.where(is_stopped, ahead, test.box.clip(x + step))
-            return Step(test.arrive(start, following, image), 2 * slope - curvature, is_whole, t)
+            return Step(
+                test.arrive(start, following, image), 2 * slope - curvature, is_whole, promise
+            )
         if not (count := int(np.searchsorted(earlier, t))):
             break
         t = max(min(t / 2, earlier[count // 2]), earlier[0])
     if not 0 < slope < curvature < np.inf:
-        return Step(start, 0.0, is_whole, 0.0)
+        return Step(start, 0.0, is_whole, promise)
     share = slope / curvature
     following = test.box.clip(x + share * step)
-    return Step(test.arrive(start, following, share * image), share * slope, is_whole, share * t)
+    return Step(test.arrive(start, following, share * image), share * slope, is_whole, promise)
