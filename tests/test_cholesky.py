@@ -1,6 +1,5 @@
 """The shifted Cholesky factorization of a Gram matrix, against dense NumPy."""
 
-import itertools
 import json
 import subprocess
 import sys
@@ -12,7 +11,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from rbkvs_sparse._cholesky import Gram, analysis, costs, pipeline, schedule, triangle
+from rbkvs_sparse._cholesky import Gram, analysis, costs, pipeline, schedule, split, triangle
 from rbkvs_sparse._cholesky.graph import Graph
 from rbkvs_sparse._cholesky.ordering import MinimumFill
 from rbkvs_sparse._cholesky.split import SplitPlan
@@ -147,8 +146,14 @@ def random_pattern(rng):
 @pytest.mark.parametrize("bitsets", [False, True])
 @pytest.mark.parametrize("peeling", [False, True])
 def test_random_patterns_by_each_ordering(peeling, bitsets, rng, monkeypatch):
-    answers = itertools.cycle([False, bitsets])  # It is asked before peeling, and again after.
-    monkeypatch.setattr(analysis, "suits_bitsets", lambda *_: next(answers))
+    graphs = []
+
+    def suits_bitsets(graph):
+        """A graph is asked first whether it should be spared the peeling."""
+        graphs.append(graph)
+        return bitsets and graphs.count(graph) > 1
+
+    monkeypatch.setattr(analysis, "suits_bitsets", suits_bitsets)
     monkeypatch.setattr(analysis, "suits_peeling", lambda _: peeling)
     for _ in range(80):
         A, side = random_pattern(rng), rng.choice(SIDES)
@@ -309,6 +314,19 @@ def test_hopeless_matrix_takes_at_most_a_quarter_of_the_budget(budget, rng, orde
 
 
 @pytest.mark.parametrize("side", SIDES)
+def test_survey_tells_long_rows_that_cross_from_those_that_overlap(side, rng):
+    starts = rng.integers(2900, size=4000)
+    band = sparse.csr_array(
+        (np.ones(400_000), (starts[:, None] + np.arange(100)).ravel(), 100 * np.arange(4001))
+    )
+    rays = scattered(rng, 4000, 3000, 100)
+    band, rays = (Gram(wrap(A if side == "columns" else A.T), side) for A in (band, rays))
+    assert rays.least_cost == rays.analyse(np.inf).cost
+    assert band.least_cost < rays.least_cost / 3
+    assert band.analyse(np.inf).kind == "sparse"
+
+
+@pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize("pattern", ["grid", "scattered", "dense route"])
 def test_memory_is_predicted(pattern, side, rng):
     A = {"grid": grid(70), "scattered": scattered(rng, 3000, 3000, 4)}.get(pattern)
@@ -349,7 +367,8 @@ def under_dense_rows(rng, rest, count, dtype=float):
     ("count", "dtype", "vectors", "lanes"),
     [(1, float, complex, ()), (11, float, float, (LANES,)), (3, complex, complex, ())],
 )
-def test_dense_rows_are_split_off(count, dtype, vectors, lanes, side, rng):
+def test_dense_rows_are_split_off(count, dtype, vectors, lanes, side, rng, monkeypatch):
+    monkeypatch.setattr(split, "BLOCK_ENTRIES", 500)
     A = under_dense_rows(rng, grid(26), count, dtype)[rng.permutation(676 + count)]
     A = A if side == "columns" else A.T
     plan = Gram(wrap(A), side).analyse(np.inf)
@@ -403,7 +422,9 @@ def test_new_values_share_the_analysis(pattern, side, rng, monkeypatch):
     gram = Gram(wrap(A), side)
     plan = gram.analyse(np.inf)
     monkeypatch.setattr(analysis, "Graph", None)
-    check(gram.with_values(wrap(B)).analyse(np.inf), gram_of(B, side), rng)
+    renewed = gram.with_values(wrap(B))
+    assert renewed.analysis_cost == 0
+    check(renewed.analyse(1.5 * plan.cost), gram_of(B, side), rng)
     check(plan, gram_of(A, side), rng)
     check(gram.analyse(np.inf), gram_of(A, side), rng)
 
@@ -472,7 +493,7 @@ import numpy as np
 from test_cholesky import Gram, grid, normal, solve, under_dense_rows, wrap
 
 rng, (_, hard) = np.random.default_rng(0), resource.getrlimit(resource.RLIMIT_AS)
-for A in (grid(150), under_dense_rows(rng, grid(100), 20), normal(rng, (900, 900))):
+for A in (under_dense_rows(rng, grid(100), 20), grid(150), normal(rng, (1200, 1100))):
     gram, outcomes = Gram(wrap(A), "columns"), set()
     shift = 1e-13 * gram.diagonal
     for spare in (0, 1, 4, 16, 40, 100, 110, 130, 1000):

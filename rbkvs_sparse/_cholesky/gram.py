@@ -54,12 +54,13 @@ class Gram:
 
     def with_values(self, matrix: Matrix) -> "Gram":
         """The Gram matrix of another matrix. If the pattern is the same, so is the analysis."""
-        gram, old = Gram(matrix, self._side), self._matrix
-        alike = (matrix.shape, matrix.dtype) == (old.shape, old.dtype)
-        if alike and all(map(_same, matrix.rows[:2], old.rows[:2])):
-            gram._survey = self._survey
-            if self._analysis and self._analysis.finished:
-                gram._analysis = self._analysis
+        gram = Gram(matrix, self._side)
+        if not (self._survey and matrix.has_pattern_of(self._matrix)):
+            return gram
+        dense, sparse = self._survey
+        if sparse and self._analysis and self._analysis.finished:
+            gram._analysis, sparse = self._analysis, sparse._replace(analysis=0.0)
+        gram._survey = Survey(DensePlan(matrix, self._side, dense.pairs), sparse)
         return gram
 
     def analyse(self, budget: float) -> Plan | None:
@@ -71,7 +72,7 @@ class Gram:
         """
         if (found := self._surveyed()) is None:
             return None
-        dense, limit = DensePlan(self._matrix, self._side, found.pairs), memory_limit()
+        dense, limit = found.dense, memory_limit()
         fits = dense.nbytes <= limit
         fallback = dense if fits and dense.cost <= budget else None
         if found.sparse is None and (fits or self._matrix.is_dense):
@@ -87,7 +88,8 @@ class Gram:
         return plan if plan.cost <= budget else None
 
     def _sparse_plan(self, estimate: SparseEstimate, budget: float, limit: int) -> Plan | None:
-        allowance, k = ANALYSIS_SHARE * budget, self._matrix.shape[self._side == "columns"]
+        allowance = ANALYSIS_SHARE * budget if estimate.analysis else math.inf
+        k = self._matrix.shape[self._side == "columns"]
         if estimate.analysis > allowance or estimate.factoring > budget:
             return None
         if estimate.nbytes > limit or max(self._matrix.shape) > MOST_ROWS:
@@ -115,10 +117,6 @@ class Gram:
         except MemoryError:
             return None
         return self._survey
-
-
-def _same(a: Array | None, b: Array | None) -> bool:
-    return a is b or (a is not None and b is not None and np.array_equal(a, b))
 
 
 def _column_norms2(indices: Array | None, data: Array, count: int) -> Array:

@@ -16,12 +16,14 @@ from scipy import linalg
 from .._kernels.compile import Array
 from .._kernels.lanes import LANES
 from . import costs
-from .base import SMALL, Factor, Plan, Sparse, require_room
+from .base import Factor, Plan, Sparse, prepare_blas, require_room
 from .solves import SparseFactor, apply_to_columns, squared_row_norms
 from .sparse import SparsePlan
 
 # Beyond two for each dense row, the pivots that are kept out of a subtraction in the inverse.
 SPARE_PIVOTS = 46
+# Entries in a block of rows of U.
+BLOCK_ENTRIES = 2**17
 
 
 def split_rows(C: Sparse, longest: int | None) -> tuple[Sparse, Sparse | None]:
@@ -59,23 +61,45 @@ class SplitPlan(Plan):
         count, dtype = len(D[0]) - 1, D[2].dtype
         factoring, solving = split_costs(count, k, rest.solve_cost, dtype)
         self.cost, self.solve_cost = rest.cost + float(factoring), rest.solve_cost + float(solving)
-        self._own_bytes = 2 * dtype.itemsize * k * (count + min(count, LANES))
+        self._own_bytes = dtype.itemsize * k * (3 * count // 2 + 3 * min(count, LANES))
         self.nbytes = rest.nbytes + self._own_bytes
 
     def _factor(self, shift: Array, workers: int) -> Factor | None:
         if (rest := self._rest._factor(shift, workers)) is None:
             return None
-        require_room(SMALL + self._own_bytes)
+        prepare_blas()
+        require_room(self._own_bytes)
         indptr, indices, data = self._D
         U = np.zeros((len(shift), len(indptr) - 1), data.dtype, order="F")
         U[indices, np.repeat(np.arange(U.shape[1]), np.diff(indptr).astype(int))] = data.conj()
         for columns, solved in apply_to_columns(rest.forward, U):
             U[:, columns] = solved
-        Q, R = linalg.qr(U, overwrite_a=True, mode="economic", check_finite=False)
-        if not np.isfinite(R).all():
+        if (values := _orthogonalise(U)) is None:
             return None
-        rotation, values, _ = linalg.svd(R, lapack_driver="gesvd")
-        return SplitFactor(rest, rotation.T @ Q.T, 1 - 1 / np.hypot(1, values))
+        return SplitFactor(rest, U.T, 1 - 1 / np.hypot(1, values))
+
+
+def _orthogonalise(U: Array) -> Array | None:
+    """Overwrite a tall matrix with its left singular vectors, and return its singular values.
+
+    Each block of rows has a QR factorization of its own, within the cache. None if not finite.
+    """
+    k, count = U.shape
+    geqrt, gemqrt = linalg.get_lapack_funcs(("geqrt", "gemqrt"), (U,))
+    blocks = np.array_split(U, max(k // max(BLOCK_ENTRIES // count, 8 * count), 1))
+    couplings = []
+    for block in blocks:
+        block[:], T, _ = geqrt(min(count, 32), block)
+        couplings.append(T)
+    stacked = np.vstack([np.triu(block[:count]) for block in blocks])
+    if not np.isfinite(stacked).all():
+        return None
+    vectors, values, _ = linalg.svd(stacked, full_matrices=False, lapack_driver="gesvd")
+    for block, T, share in zip(blocks, couplings, np.split(vectors, len(blocks)), strict=True):
+        padded = np.zeros(block.shape, U.dtype, order="F")
+        padded[:count] = share
+        block[:] = gemqrt(block, T, padded, overwrite_c=True)[0]
+    return values
 
 
 class SplitFactor(Factor):
@@ -102,7 +126,7 @@ class SplitFactor(Factor):
         Q, (count, k) = self._basis.T, self._basis.shape
         apart = np.argsort(-squared_row_norms(Q))[: 2 * count + SPARE_PIVOTS]
         others = np.delete(np.arange(k), apart)
-        require_room(SMALL + 4 * Q.itemsize * k * (count + len(apart)))
+        require_room(4 * Q.itemsize * k * (count + len(apart)))
         across = linalg.qr(Q[others], mode="economic")[0]
         basis = np.zeros((k, across.shape[1] + len(apart)), Q.dtype, order="F")
         basis[others, : across.shape[1]] = across

@@ -2,6 +2,7 @@
 
 from ..._kernels.compile import Array, kernel
 from ..._kernels.lanes import abs2, get, put, zero
+from ..._kernels.lookahead import add_and_stream, stream_lead
 from ..._kernels.rows import Rows, row_add, row_dot
 from ..._linear.map import LinearMap
 from ..._linear.matrix import Matrix
@@ -11,9 +12,6 @@ from ..lsqr import FORWARD, KEEP, SQUARES, Limits, Run, State, finish_pass
 from ..passes import run_adding
 from .base import Candidate, Form, Preconditioner, Price, blend, in_parts, plain_pass
 from .workspace import Workspace
-
-# Two vectors of more bytes than this would drive each other from the cache.
-CACHED_BYTES = 2**22
 
 
 class Identity(Preconditioner):
@@ -37,14 +35,14 @@ class Identity(Preconditioner):
     def advance(self, run: Run, log: Array) -> tuple[int, bool]:
         A, (_, _, u, v, *_) = self.A, run.state
         if isinstance(A, Matrix):
-            return _run(A.rows, should_fuse(A, v), run.state, log)
+            return _run(A.rows, A.should_fuse(v), run.state, log)
         if not isinstance(A, Split):
             return super().advance(run, log)
 
         def couple(k: int, scalars: Array, z: Array) -> None:
             part, rows, _ = A.parts[k]
             if isinstance(part, Matrix):
-                couple_rows(part.rows, should_fuse(part, v), scalars, u[rows], v, z)
+                couple_rows(part.rows, part.should_fuse(v), scalars, u[rows], v, z)
             else:
                 blend(scalars, part.times(v), u[rows])
                 z[:] = part.adjoint_times(u[rows])
@@ -62,21 +60,17 @@ class NoPreconditioner(Candidate):
         return Identity(workspace.A)
 
 
-def should_fuse(A: Matrix, v: Array) -> bool:
-    """Reading ``A`` twice is cheaper than reaching at random into two long vectors at once."""
-    return v.nbytes < CACHED_BYTES or not A.is_scattered
-
-
 @kernel
 def couple_rows(rows: Rows, fuse: bool, scalars: Array, u: Array, v: Array, z: Array) -> None:
     """``u = FORWARD·A v - KEEP·u``, ``SQUARES = ‖u‖²`` and ``z += Aᴴ u``."""
     forward, keep, squares = get(scalars, FORWARD), get(scalars, KEEP), zero(scalars)
+    lead = stream_lead(rows, False)
     for i in range(len(u)):
         value = forward * row_dot(rows, i, v) - keep * get(u, i)
         put(u, i, value)
         squares += abs2(value)
         if fuse:
-            row_add(rows, i, value, z)
+            add_and_stream(rows, i, value, z, lead)
     if not fuse:
         for i in range(len(u)):
             row_add(rows, i, get(u, i), z)
