@@ -99,7 +99,7 @@ def _by_columns(setup: Setup, workspace: Workspace) -> Workspace:
     def build() -> Workspace:
         transform = AugmentedRows(setup.A, damp)
         A = threaded(transform.A, workspace.workers) if shares > 1 else transform.A
-        return replace(workspace, A=A, transform=transform, built={})
+        return replace(workspace.of(transform), A=A)
 
     return workspace.once(("by columns", shares), build)
 

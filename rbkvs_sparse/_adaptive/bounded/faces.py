@@ -5,6 +5,7 @@ operator gets zeros for the others.
 """
 
 import math
+import threading
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +25,6 @@ from ..._linear.transforms import Transform
 from ..least_norm import LeastNorm
 from ..policy import Cheapest, Experience, Policy
 from ..refinement import Refinement
-from ..round import Outlook
 from ..stopping import StoppingTest, Tolerances
 
 # A face is solved to this share of the tolerance, so that rounding cannot undo its verdict.
@@ -39,18 +39,13 @@ class _Thrifty(Cheapest):
     """The automatic choice on a face. Its set-up will not serve the next face, and the solve may
     be cut short. So it stakes no more than a share of the `earlier` passes, beside its own."""
 
-    _stake = math.inf
-
     def __init__(self, workspace: Workspace, opening: Candidate | None, earlier: int) -> None:
         super().__init__(workspace, False, Experience(1, opening=opening))
         self._earlier = earlier
 
-    def review(self, outlook: Outlook) -> Preconditioner | None:
-        self._stake = STAKE * self._earlier + outlook.age
-        return super().review(outlook)
-
     def _choose(self, passes: float) -> Preconditioner | None:
-        return super()._choose(min(passes, self._stake))
+        most = STAKE * self._earlier + self.spent / self._cost
+        return super()._choose(min(passes, most) if self.spent else passes)
 
 
 class Faces:
@@ -118,7 +113,7 @@ class Faces:
         transform = Transform(A)
         transform.is_consistent = whole.transform.is_consistent if damp is None else False
         M = None if whole.M is None else _PrincipalPart(whole.M, free)
-        return replace(whole, A=A, transform=transform, M=M, built={}, lock=type(whole.lock)())
+        return replace(whole.of(transform), M=M, lock=threading.RLock())
 
 
 def spread(values: Array, free: Array, n: int) -> Array:
