@@ -1,4 +1,4 @@
-"""Tomography from noisy projections: the error after each pass, beside lsqr.
+"""Tomography from few noisy views: stop at the noise, and keep the image nonnegative.
 
 python docs/examples/tomography.py [PICTURE.png]
 """
@@ -6,58 +6,45 @@ python docs/examples/tomography.py [PICTURE.png]
 import sys
 
 import numpy as np
-from scipy.sparse.linalg import lsqr
 
 from rbkvs_sparse import gallery, rbkvs
 
-DAMP = 5.0
 
-
-def run(size=128, views=90, noise=0.01, passes=20):
-    """The true image, and each method's images after 1, 2, ... passes."""
+def run(size=128, views=45, share=0.02):
+    """The true image, and the result of each call."""
     A, truth = gallery.tomography(size, views), gallery.phantom(size)
     b = A @ truth.ravel()
-    b += noise * np.sqrt(np.mean(b**2)) * np.random.default_rng(0).standard_normal(len(b))
-
-    images = {}
-    for damp in 0.0, DAMP:
-        suffix, ours = f", damp={damp:g}" if damp else "", []
-        rbkvs(A, b, s=2, damp=damp, maxiter=passes, rtol=0, callback=ours.append, rng=0)
-        # lsqr has no callback, so it starts again for each count.
-        theirs = [lsqr(A, b, damp, 0, 0, iter_lim=k + 1)[0] for k in range(passes)]
-        images["rbkvs, s=2" + suffix], images["lsqr" + suffix] = ours, theirs
-    return truth, {name: np.reshape(xs, (-1, size, size)) for name, xs in images.items()}
+    errors = share * np.sqrt(np.mean(b**2)) * np.random.default_rng(0).standard_normal(len(b))
+    b, noise = b + errors, np.linalg.norm(errors)
+    return truth, {
+        "fitting the noise": rbkvs(A, b, method="lsqr", maxiter=200),
+        "stopped at the noise": rbkvs(A, b, method="lsqr", atol=noise),
+        "nonnegative": rbkvs(A, b, bounds=(0, None), damp=2.0),
+    }
 
 
-def errors(images, truth):
-    return np.linalg.norm(images - truth, axis=(1, 2)) / np.linalg.norm(truth)
+def error(result, truth):
+    return np.linalg.norm(result.x - truth.ravel()) / np.linalg.norm(truth)
 
 
-def draw(truth, images, path):
+def draw(truth, results, path):
     from matplotlib.figure import Figure
 
-    figure = Figure((9, 2.6), dpi=90, layout="constrained")
-    curves, *panels = figure.subplots(1, 4, width_ratios=[2, 1, 1, 1])
-    for name, series in images.items():
-        style = ("C0" if "rbkvs" in name else "C1") + ("-" if "damp" in name else "--")
-        curves.plot(1 + np.arange(len(series)), errors(series, truth), style, label=name)
-    curves.set(xlabel="passes", ylabel="relative error", ylim=(0, 0.75), xticks=[1, 5, 10, 15, 20])
-    curves.legend(frameon=False, fontsize="small", ncols=2, columnspacing=1)
-    shown = {"true image": truth}
-    shown |= {f"{name}, 2 passes": images[name][1] for name in ("rbkvs, s=2", "lsqr")}
-    for panel, (title, image) in zip(panels, shown.items(), strict=True):
-        panel.imshow(image, cmap="gray", vmin=0, vmax=1)
+    figure = Figure((9, 2.7), dpi=90, layout="constrained")
+    shown = {"true image\n": truth}
+    for name, result in results.items():
+        shown[f"{name}\nerror {error(result, truth):.2f}"] = result.x.reshape(truth.shape)
+    for panel, (title, image) in zip(figure.subplots(1, 4), shown.items(), strict=True):
+        panel.imshow(image, cmap="gray", vmin=0, vmax=0.6)
         panel.set_title(title, fontsize="medium")
         panel.set_axis_off()
     figure.savefig(path)
 
 
 if __name__ == "__main__":
-    truth, images = run()
-    print(f"{'relative error after':22}   1 pass        2        5       20   least")
-    for name, series in images.items():
-        e = errors(series, truth)
-        columns = "".join(f"{value:9.3f}" for value in e[[0, 1, 4, 19]])
-        print(f"{name:22}{columns}   {e.min():.3f} at pass {e.argmin() + 1}")
+    truth, results = run()
+    print(f"{'':22}passes   relative error   least pixel")
+    for name, result in results.items():
+        print(f"{name:22}{result.iterations:6}{error(result, truth):17.2f}{result.x.min():14.2f}")
     if len(sys.argv) > 1:
-        draw(truth, images, sys.argv[1])
+        draw(truth, results, sys.argv[1])
