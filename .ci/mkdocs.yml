@@ -13,6 +13,7 @@ nav:
   - Using it:
       - Moving from lsqr and cg: lsqr.md
       - Repeated solves: repeated-solves.md
+      - Bounds: bounds.md
       - Choosing s and beta: choosing.md
       - SciPy, PyLops and PyAMG: integrations.md
       - Threads and MPI: parallel.md

@@ -111,8 +111,12 @@ def main():
     loaders = problems.from_folder(folder) if folder else problems.from_gallery(options.quick)
     if folder:
         try:
-            cases = (f"{each}:0:inf" if ":" not in each else each for each in options.names or loaders)
-            boxes = {name: (float(a), float(b)) for name, a, b in (each.split(":") for each in cases)}
+            cases = (
+                f"{each}:0:inf" if ":" not in each else each for each in options.names or loaders
+            )
+            boxes = {
+                name: (float(a), float(b)) for name, a, b in (each.split(":") for each in cases)
+            }
         except ValueError:
             parser.error("a problem is given as NAME or NAME:LOWER:UPPER")
 

@@ -148,7 +148,9 @@ def test_weights_and_damping_toward_a_start_outside(fit, rng, rows, damping):
     damp = {"none": 0.0, "scalar": 0.7, "vector": vector, "with zeros": vector * (vector > 1)}
     D = np.diag(np.broadcast_to(damp[damping], 60))
     B, g = np.r_[np.sqrt(weights)[:, None] * A.toarray(), D], np.r_[np.sqrt(weights) * b, D @ x0]
-    x, info = rbkvs(A, b, x0=x0, weights=weights, damp=damp[damping], bounds=(-0.3, 0.1), rtol=1e-10)
+    x, info = rbkvs(
+        A, b, x0=x0, weights=weights, damp=damp[damping], bounds=(-0.3, 0.1), rtol=1e-10
+    )
     expected = bvls(B, g, -0.3, 0.1)
     assert info == 0
     assert_inside(x, -0.3, 0.1)

@@ -27,14 +27,13 @@ def assert_draws(draw, directory):
     assert image.imread(directory / "picture.png")[..., :3].std() > 0.05
 
 
-def test_tomography_gives_an_image_sooner_than_lsqr_but_needs_damping(tmp_path):
+def test_tomography_gains_from_stopping_at_the_noise_and_from_bounds(tmp_path):
     tomography = example("tomography")
-    truth, images = tomography.run(size=64, views=45, noise=0.02)
-    error = {name: tomography.errors(series, truth) for name, series in images.items()}
-    assert error["rbkvs, s=2"][0] < error["lsqr"][2]
-    assert error["rbkvs, s=2"][-1] > 1.5 * error["lsqr"][-1]
-    assert_allclose(error["rbkvs, s=2, damp=5"][-1], error["lsqr, damp=5"][-1], rtol=0.01)
-    assert_draws(lambda path: tomography.draw(truth, images, path), tmp_path)
+    truth, results = tomography.run(size=64, views=30, share=0.04)
+    overfitted, stopped, *bounded = (tomography.error(each, truth) for each in results.values())
+    assert max(bounded) < stopped < overfitted / 2
+    assert [each.x.min() < 0 for each in results.values()] == [True, True, False, False]
+    assert_draws(lambda path: tomography.draw(truth, results, path), tmp_path)
 
 
 def test_interpolation_gives_the_surface_of_cgls_in_far_fewer_iterations(tmp_path):

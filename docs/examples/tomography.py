@@ -19,7 +19,8 @@ def run(size=128, views=45, share=0.02):
     return truth, {
         "fitting the noise": rbkvs(A, b, method="lsqr", maxiter=200),
         "stopped at the noise": rbkvs(A, b, method="lsqr", atol=noise),
-        "nonnegative": rbkvs(A, b, bounds=(0, None), damp=2.0),
+        "nonnegative too": rbkvs(A, b, method="lsqr", atol=noise, bounds=(0, None)),
+        "nonnegative, damped": rbkvs(A, b, damp=3.0, bounds=(0, None)),
     }
 
 
@@ -30,12 +31,12 @@ def error(result, truth):
 def draw(truth, results, path):
     from matplotlib.figure import Figure
 
-    figure = Figure((9, 2.7), dpi=90, layout="constrained")
+    figure = Figure((10, 2.5), dpi=90, layout="constrained")
     shown = {"true image\n": truth}
     for name, result in results.items():
         shown[f"{name}\nerror {error(result, truth):.2f}"] = result.x.reshape(truth.shape)
-    for panel, (title, image) in zip(figure.subplots(1, 4), shown.items(), strict=True):
-        panel.imshow(image, cmap="gray", vmin=0, vmax=0.6)
+    for panel, (title, image) in zip(figure.subplots(1, len(shown)), shown.items(), strict=True):
+        panel.imshow(image, cmap="gray", vmin=0, vmax=0.8)
         panel.set_title(title, fontsize="medium")
         panel.set_axis_off()
     figure.savefig(path)

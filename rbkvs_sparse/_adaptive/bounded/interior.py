@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._checks.bounds import Box
 from ..._kernels.compile import Array
-from ..._kernels.vectors import norm
+from ..._kernels.vectors import EPS, norm
 from .optimality import BoundedTest, Feasible
 
 # The path starts inside the bounds by a typical entry of x, but at most this share of the box.
@@ -39,12 +39,13 @@ class CentralPath:
         """The unknowns that have room to change the residual."""
         self._lengths = lengths = near.A.columns.lengths[free]
         lower, upper, x = test.box.lower[free], test.box.upper[free], near.x[free]
-        below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
+        typical = math.hypot(norm(lengths * x), near.residuals[0]) / math.sqrt(len(free) or 1)
+        reach = typical / (EPS * lengths)  # A bound beyond it is as good as none.
+        below, above = np.flatnonzero(lower > x - reach), np.flatnonzero(upper < x + reach)
         self._owners = np.r_[below, above]
         self._signs = np.r_[np.ones(len(below)), -np.ones(len(above))]
         self._bounds = np.r_[lower[below], upper[above]]
 
-        typical = math.hypot(norm(lengths * x), near.residuals[0]) / math.sqrt(len(free) or 1)
         inset = np.minimum(typical / lengths, WIDEST_INSET * upper - WIDEST_INSET * lower)
         self.iterate = self._placed(near, Box(lower + inset, upper - inset).clip(x))
         gaps = self._signs * (self.iterate.x[free][self._owners] - self._bounds)

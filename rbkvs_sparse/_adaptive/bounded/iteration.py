@@ -147,8 +147,10 @@ class Bounded(Iteration):
         test, ledger, is_seen = self._test, self._ledger, self._iterate.A.columns.scales > 0
         releases, strikes, record, exact_solves = True, 0, math.inf, 0
         while not ledger.settle(start := self._iterate):
-            if strikes == STRIKES or not math.isfinite(test.gradients(start)[0]):
-                self._give_up(Reason.STAGNATED if strikes == STRIKES else Reason.BREAKDOWN)
+            is_broken = self._running.reason is Reason.BREAKDOWN and strikes > 0
+            if is_broken or strikes == STRIKES or not math.isfinite(test.gradients(start)[0]):
+                is_stuck = strikes == STRIKES and not is_broken
+                self._give_up(Reason.STAGNATED if is_stuck else Reason.BREAKDOWN)
                 return
             releases = releases or not start.slope(start.is_interior)
             is_free = is_seen & (~start.is_binding if releases else start.is_interior)
@@ -185,8 +187,9 @@ class Bounded(Iteration):
                 yield from self._run(solve, solve.passes + FACTOR_PASSES)
             step = projected_search(test, start, pending())
             iterate = step.iterate
-            gradient = test.gradients(iterate)[0]
-            iterate.misfits = [self._gains.misfit_after(self.passes, step.gain - gained, gradient)]
+            misfit = self._gains.misfit_after(self.passes, step.gain - gained)
+            # What the bounds took from this step may yet be gained by another way.
+            iterate.misfits = [max(misfit, math.sqrt(max(step.promise - step.gain, 0.0)))]
             if solve.reason or not step.is_whole or self._ledger.settle(iterate):
                 break
             if iterate.slope(~is_free & ~iterate.is_binding) > iterate.slope(is_free):
