@@ -119,6 +119,46 @@ def damping(rng):
 
 
 @case
+def named_methods_and_any_minimiser(rng):
+    A = sparse.csr_array(with_spectrum(rng, (60, 20), 17, 10) * np.geomspace(1, 100, 20))
+    b = gaussian(rng, 60)
+    for method, word in ("lsqr", "LSQR in"), ("scaled", "scaling"), ("kaczmarz", "sweeps"):
+        assert word in check(A, b, method=method).method
+    fitted = A @ nearest_solution(A, b)
+    full, quick = (solve(A, b, method="scaled", least_norm=False, fit_rtol=t) for t in (None, 1e-2))
+    assert (full.info, quick.info, quick.iterations < full.iterations) == (0, 0, True)
+    assert relative_error(A @ full.x, fitted) < 1e-9
+    assert np.linalg.norm(A @ quick.x - fitted) < 1.5e-2 * np.linalg.norm(b)
+    with pytest.raises(ValueError, match="needs all the rows on one rank"):
+        solve(A, b, method="cholesky")
+    with pytest.raises(ValueError, match="method must be the same on every rank"):
+        solve(A, b, method="lsqr" if is_last() else "auto")
+
+
+@case
+def mixed_units(rng):
+    t = 1.7e9 + 86400 * np.arange(365.0)
+    A, b = sparse.csr_array(np.c_[t, np.ones(365)]), 1e-6 * (t - t[0]) + gaussian(rng, 365)
+    result = solve(A, b)
+    assert result.reason == "least_squares"
+    np.testing.assert_allclose(result.x, np.polyfit(t, b, 1), rtol=1e-7)
+
+
+@case
+def weights_and_a_vector_of_penalties(rng):
+    (A, b), x0 = small(rng), gaussian(rng, 15)
+    weights, damp = rng.uniform(0, 3, 40) * (np.arange(40) > 3), np.r_[0, rng.uniform(0, 1, 14)]
+    stacked = np.vstack([weights[:, None] ** 0.5 * A.toarray(), np.diag(damp)])
+    expected = nearest_solution(stacked, np.r_[weights**0.5 * b, damp * x0], x0)
+    for wrap in sparse.csr_array, lambda rows: LinearOperator(rows.shape, rows.dot, rows.T.dot):
+        result = solve(A, b, x0, weights=weights[share(40)], damp=damp, wrap=wrap)
+        assert result.info == 0
+        assert relative_error(result.x, expected) < 1e-8
+    with pytest.raises(ValueError, match="weights must be given on every rank"):
+        solve(A, b, weights=weights[share(40)] if is_last() else None)
+
+
+@case
 def several_right_hand_sides(rng):
     A, _ = small(rng)
     B = A @ gaussian(rng, (15, 10))
@@ -201,6 +241,19 @@ def threads_within_ranks(rng):
         for options in {"s": 2}, {"damp": 0.1}:
             result = check(A, b, workers=1 + is_last(), **options)
             assert f"in {comm.size + 1} parts" in result.method
+
+
+@case
+def a_stack_of_scipy_operators(rng):
+    pylops_mpi = pytest.importorskip("pylops_mpi")
+    A, b = small(rng)
+    rows = A[share(40)]
+    parts = [
+        aslinearoperator(rows[:3]),
+        LinearOperator(rows[3:].shape, rows[3:].dot, rows[3:].T.dot),
+    ]
+    result = agreed(mpi.rbkvs(pylops_mpi.MPIVStack(parts), b[share(40)], rtol=1e-10))
+    assert relative_error(result.x, nearest_solution(A, b)) < 1e-8
 
 
 @case

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import linalg, sparse
 
 from rbkvs_sparse import gallery
 from rbkvs_sparse._kaczmarz.block_factors import factor_blocks
@@ -29,7 +29,7 @@ def start(A, b, x0=None, *, s=2, sampling="volume", rtol=1e-8, log=None, seed=0,
     options = {"beta": 0.0, "omega": 1.0, "maxiter": None} | options
 
     def certify(x):
-        residual = np.linalg.norm(b - A @ x)
+        residual = linalg.norm(b - A @ x, check_finite=False)  # NumPy's underflows.
         return Reason.CONVERGED if residual <= tolerance else None, residual
 
     return HeavyBall(

@@ -84,7 +84,7 @@ class Task:
         g, start = transform.problem(b, x0)
         tolerances = Tolerances(residuals, misfits, options.rtol, transform.leeway, single)
         B = workspace.A if rng is None else setup.rows
-        test = StoppingTest(B, g, sizes if g is b else B.data_norms(g), start, tolerances)
+        test = StoppingTest(B, g, sizes if start is x0 else B.data_norms(g), start, tolerances)
         self.iteration = self._begin(workspace, test, g, options, rng)
 
     def x(self) -> Array:

@@ -23,7 +23,8 @@ def communicator(A: Any, comm: Any) -> Any:
 def local_rows(A: Any) -> Any:
     if _is(A, "MPIVStack"):
         if len(A.ops) > 1:
-            return sys.modules["pylops"].VStack(list(A.ops))
+            pylops = sys.modules["pylops"]  # Its stack takes only its own operators.
+            return pylops.VStack([pylops.aslinearoperator(each) for each in A.ops])
         return A.ops[0] if A.ops else sparse.csr_array((0, A.shape[1]))
     if _is(A, "MPILinearOperator") or _is(A, "MPIStackedLinearOperator"):
         raise TypeError(f"A must be this rank's rows or an MPIVStack, not {type(A).__name__}")
