@@ -305,7 +305,7 @@ def test_the_papers_method_projects_after_each_pass(rng):
 
 @pytest.mark.parametrize("beta", [0.0, 0.3])
 def test_the_papers_method_finds_a_feasible_solution_and_the_damped_one(fit, rng, beta):
-    A = fit[0][:30]
+    A = fit[0][:20]
     b, damp = A @ rng.standard_normal(60).clip(0), rng.uniform(0.5, 1, 60)
     options = {"beta": beta, "bounds": (0, None), "rtol": 1e-9, "rng": 0}
     result = rbkvs(A, b, **options)

@@ -36,7 +36,7 @@ from .stalls import StallWatch
 # The default limit is the passes that read this many nonzeros, kept within this range.
 DEFAULT_WORK, FEWEST_PASSES, MOST_PASSES = 2e9, 1000, 200_000
 # Nothing shows that a system has no solution inside the bounds, so there the limit is lower.
-MOST_PROJECTED = 10_000
+MOST_PROJECTED = 20_000
 # A batch is a quarter of the steps done, within this range. Small batches waste fewer draws and
 # stop a tall system sooner; large ones spare calls from Python.
 SMALLEST_BATCH, LARGEST_BATCH = 256, 8192
