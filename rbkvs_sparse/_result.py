@@ -31,7 +31,7 @@ class Reason(StrEnum):
 
 _MESSAGES = {
     Reason.CONVERGED: "The residual meets the tolerance.",
-    Reason.LEAST_SQUARES: "x is the least-squares solution nearest x0, damped if you set damp.",
+    Reason.LEAST_SQUARES: "x is a least-squares solution, with any weights, damp and bounds.",
     Reason.MAXITER: "Stopped at the limit on passes. Raise maxiter, or continue with x0=x.",
     Reason.CALLBACK: "Stopped by the callback. To continue, pass x0=x.",
     Reason.STAGNATED: (

@@ -274,7 +274,9 @@ def test_after_precompile_real_solves_need_no_other_kernel():
             for keywords in (
                 {}, {"damp": 0.01}, {"workers": 2}, {"s": 2}, {"s": 5, "workers": 2},
                 {"x0": np.ones(A.shape[1]), "callback": len}, {"s": 2, "damp": 0.01, "workers": 2},
-                {"beta": 0.2, "maxiter": 3}, {"beta": 0.0, "s": 4, "maxiter": 3},
+                {"method": "scaled", "fit_rtol": 0.1}, {"method": "kaczmarz"},
+                {"weights": np.arange(A.shape[0])}, {"beta": 0.2, "maxiter": 3},
+                {"beta": 0.0, "s": 4, "maxiter": 3},
             ):
                 for each in b[:, 0], b:
                     rbkvs(A, each, rng=0, **{"maxiter": 30} | keywords)

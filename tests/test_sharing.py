@@ -6,7 +6,6 @@ import multiprocessing
 import pickle
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -42,6 +41,10 @@ SETUPS = {
     "single": (A.astype("f"), {}),
     "scaled": (1e-30 * A, {"damp": 1e-31}),
     "operator": (Products(A), {}),
+    "weighted": (
+        A,
+        {"weights": np.arange(144.0), "damp": np.linspace(0.1, 1, 130), "method": "kaczmarz"},
+    ),
 }
 every_setup = pytest.mark.parametrize(("matrix", "options"), SETUPS.values(), ids=SETUPS)
 
@@ -120,21 +123,17 @@ def test_the_state_is_plain_data_and_leaves_out_the_set_up():
     assert OnlyArrays(io.BytesIO(stored)).load().shape == A.shape
 
 
-def test_format_1_is_still_read():
-    """The file was written by release 0.1.0, and must never be made anew."""
-    stored = (Path(__file__).parent / "data" / "format-1.pickle").read_bytes()
-    damped, single = pickle.loads(stored)
-
-    # factorize(csr_array([[3.0, 1], [1, 2], [0, 0]]), 2, damp=1.0, sampling="cyclic", rng=7)
-    result = damped.solve([5.0, 5.0, 1.0], rtol=1e-10)
-    assert_allclose(result.x, np.linalg.solve([[11, 5], [5, 6]], [20, 15]))
-    assert "s=2, cyclic" in result.method
-    assert damped.__getstate__()["seed"] == 7
-
-    # factorize(np.float32([[3, 4]]), rng=7)
-    x = single.solve(np.float32([5])).x
-    assert x.dtype == np.float32
-    assert_allclose(x, [0.6, 0.8], rtol=1e-6)
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_everything_pickles_under_every_protocol(protocol):
+    F, b = factorize(A, rng=0), RIGHT_SIDES[1]
+    made = F, F.solve(b), F.aspreconditioner(2), F.aspreconditioner(normal=True)
+    G, result, M, N = pickle.loads(pickle.dumps(made, protocol))
+    assert_equal(
+        [getattr(result, name) for name in result.__slots__],
+        [getattr(G.solve(b), name) for name in result.__slots__],
+    )
+    assert_array_equal(M @ b, made[2] @ b)
+    assert_array_equal(N.H @ b[:130], made[3] @ b[:130])
 
 
 def test_a_later_format_is_refused():

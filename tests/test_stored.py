@@ -15,6 +15,47 @@ def stored(name):
     return pickle.loads((Path(__file__).parent / "data" / f"{name}.pickle").read_bytes())
 
 
+def test_factorizations_of_format_1():
+    damped, single = stored("format-1")
+
+    # factorize(csr_array([[3.0, 1], [1, 2], [0, 0]]), 2, damp=1.0, sampling="cyclic", rng=7)
+    result = damped.solve([5.0, 5.0, 1.0], rtol=1e-10)
+    assert_allclose(result.x, np.linalg.solve([[11, 5], [5, 6]], [20, 15]))
+    assert "s=2, cyclic" in result.method
+    assert damped.__getstate__()["seed"] == 7
+
+    # factorize(np.float32([[3, 4]]), rng=7)
+    x = single.solve(np.float32([5])).x
+    assert x.dtype == np.float32
+    assert_allclose(x, [0.6, 0.8], rtol=1e-6)
+
+
+def test_what_format_2_holds():
+    old = stored("format-2")
+    A, b, weights = np.array([[3.0, 1], [1, 2], [1, 1]]), np.array([5.0, 5, 1]), np.array([1, 4, 0])
+    inverse = np.linalg.inv(A.T * weights @ A + np.diag([0, 4]))
+
+    # factorize(csr_array(A), weights=weights, damp=[0, 2], method="cholesky", least_norm=False)
+    result = old["weighted"].solve(b)
+    assert result.method == old["result"].method == "LSQR with a dense Cholesky factor"
+    assert_allclose([result.x, old["result"].x], [inverse @ A.T @ (weights * b)] * 2)
+    assert_allclose(old["weighted"].variances(), inverse.diagonal())
+    assert_allclose(old["preconditioner"] @ np.eye(2), inverse)
+
+    # factorize(A, M=np.diag([0.1, 0.2]))
+    result = old["with M"].solve(b)
+    assert result.method == "LSQR with the caller's preconditioner"
+    assert_allclose(result.x, np.linalg.lstsq(A, b)[0])
+
+
+def test_pyamg_levels_of_format_2_smooth_as_they_did():
+    pytest.importorskip("pyamg")
+    for kind, level in stored("format-2-pyamg").items():
+        _, b, _, expected = stored("format-1-pyamg")["levels"][kind]
+        level.postsmoother(level.A, x := np.zeros_like(b), b)
+        assert_allclose(x, expected, rtol=1e-12)
+
+
 def test_results_of_format_1():
     # rbkvs([[1], [1]], [0, 2]) and rbkvs([[3, 1], [1, 2]], [[5, 3], [5, 1]])
     one, two = stored("format-1-results")

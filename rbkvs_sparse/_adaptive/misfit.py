@@ -15,7 +15,8 @@ from .._kernels.compile import Array
 # The factor is taken over the steps in which the squared misfit has fallen by this much.
 WINDOW = 1e4
 # The estimate is this many times what the factor gives, since the sums behind it are unfinished.
-SAFETY = 1.2
+# Up to about the second figure of steps they have hardly begun, and the margin is wider.
+SAFETY, EARLY_STEPS = 1.1, 8
 # Fewer steps than this tell nothing.
 FEWEST_STEPS = 3
 
@@ -30,4 +31,4 @@ def estimate_misfit(drops: Array) -> float:
         factor = np.max((tails[window] - squares[window]) / squares[window])
     # A single drop may be small by chance.
     latest = max(drops[-1], math.sqrt(drops[-1] * drops[-2]))
-    return SAFETY * latest * math.sqrt(max(factor, 0.25))
+    return SAFETY * (1 + (EARLY_STEPS / len(drops)) ** 2) * latest * math.sqrt(max(factor, 0.25))

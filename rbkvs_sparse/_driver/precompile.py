@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._checks.arguments import SAMPLING_RULES
+from .._checks.choices import METHODS
 from .._kernels.cache import unsaved
 from .._kernels.sources import PACKAGE
 
@@ -48,8 +49,20 @@ def _solve_operator(A: Any, b: Any, **keywords: Any) -> None:
 
 
 def _solve_as_scipy(A: Any, b: Any, **keywords: Any) -> None:
-    api.lsqr(A, b, **keywords)
-    api.lsmr(A, b, **keywords)
+    products = LinearOperator(A.shape, A.dot, A.T.dot, dtype=float)
+    for each in A, products:
+        api.lsqr(each, b, **keywords)
+        api.lsmr(each, b, **keywords)
+
+
+def _refactorize(A: Any, b: Any, **keywords: Any) -> None:
+    factorization = api.factorize(A, rng=0, **keywords).refactorize(weights=np.ones(len(b)))
+    factorization.variances()
+    factorization.variances([0])
+
+
+def _solve_with_M(A: Any, b: Any, **keywords: Any) -> None:
+    _solve(A, b, M=sparse.eye_array(A.shape[1]), **keywords)
 
 
 def _relax(A: Any, b: Any, **keywords: Any) -> None:
@@ -80,6 +93,14 @@ def _small() -> list[Any]:
     return [*stored_sparse, tall.toarray(), tall.T.toarray(), _banded(100).toarray()]
 
 
+def _dependent() -> list[Any]:
+    """A few null vectors; and many, among rows that repeat so often that they are summed once."""
+    tall = _scattered(300, 20, 3)
+    twice, pairs = sparse.hstack([tall, tall[:, :5]]), _scattered(6000, 4000, 2)
+    repeated = sparse.hstack([pairs, pairs]).sign().tocsr()[np.arange(60_000) % 6000]
+    return [twice, twice.toarray(), twice.T.toarray(), repeated]
+
+
 def _crowded() -> list[Any]:
     """Short, long and nearly full rows. Each has its own way to form a dense Gram matrix."""
     return [_scattered(1500, 500, length) for length in (8, 75, 800)]
@@ -99,12 +120,17 @@ def _hard_to_sample() -> list[Any]:
 
 _SWEEPS = [{"s": s} | form for s in (1, 2, 3) for form in _FORMS]
 _THREADS = [{"s": s, "damp": d, "workers": 2, "maxiter": 2} for s in (None, 2) for d in (0, 1e-3)]
+_NAMED = [{"method": each, "maxiter": 60} for each in METHODS]
 _PAPER: dict[str, Any] = {"beta": 0.3, "maxiter": 1}
 _BOUNDED: dict[str, Any] = {"bounds": (0, 1), "maxiter": 60}
 
 JOBS: list[Job] = [
     ("rbkvs", _solve, _small, _FORMS),
     ("factorize", _solve_again, _small, _FORMS),
+    ("named methods", _solve, _small, _NAMED),
+    ("null spaces", _solve, _dependent, [*_NAMED[:-1], {"fit_rtol": 1e-4}]),
+    ("weights and variances", _refactorize, _small, [{"damp": 1e-3}]),
+    ("a preconditioner M", _solve_with_M, _small, [{"maxiter": 2}]),
     ("dense factors", _solve_again, _crowded, [{}]),
     ("lsqr and lsmr", _solve_as_scipy, _small, [{}, {"damp": 1e-3}, {"atol": 0.01, "btol": 0.01}]),
     ("bounds", _solve, _small, [_BOUNDED | each for each in ({}, {"damp": 1e-3}, _PAPER)]),

@@ -29,6 +29,8 @@ class Columns:
         self.lengths = lengths = np.sqrt(squares)
         """Zero for a column that counts as zero."""
         self.longest = float(lengths.max(initial=0.0))
+        if not self.longest < math.inf:  # An operator has failed, and no test may pass.
+            lengths[:] = math.nan
         is_zero = lengths <= ZERO_ROUNDINGS * eps * min(self.longest, longest)
         lengths[is_zero] = np.inf
         self.shortest = float(lengths.min(initial=np.inf))

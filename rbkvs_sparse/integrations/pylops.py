@@ -165,6 +165,8 @@ class RBKVS(Solver):
 
         damp = _flat(damp, "damp", self.Op, "dims") if np.ndim(damp) else damp
         weights = None if weights is None else _flat(weights, "weights", self.Op, "dimsd")
+        if isinstance(bounds, tuple | list):
+            bounds = [_flat(v, "bounds", self.Op, "dims") if np.ndim(v) > 1 else v for v in bounds]
         choices = Choices(s, damp, sampling, workers, method, least_norm, weights, M)
         self._setup = Setup(read_matrix(self.Op, copy=False), choices, rng, solves=1)
         self.damp = self._setup.choices.damp
