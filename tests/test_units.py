@@ -260,6 +260,24 @@ def test_constraints_by_a_penalty(rng, n, weight):
     assert_allclose(x, spsolve(K, np.r_[B.T @ b, zero])[:n], atol=1e-6)
 
 
+@pytest.mark.parametrize("form", [sparse.csr_array, matrix_free])
+def test_covariates_in_mixed_units_beside_a_large_null_space(rng, form):
+    """Two factors whose levels fall into 60 separate groups, each with a null vector."""
+    first = rng.integers(1200, size=9000)
+    second = first % 60 + 60 * rng.integers(3, size=9000)
+    dummies = [
+        sparse.eye_array(k, format="csr")[each] for k, each in ((1200, first), (180, second))
+    ]
+    B, b = (
+        sparse.hstack([*dummies, rng.standard_normal((9000, 2))], "csr"),
+        rng.standard_normal(9000),
+    )
+    units = np.r_[np.ones(1380), 1e9, 1e-4]
+    x, info = rbkvs(form(B @ sparse.diags_array(units)), b, rng=0)
+    assert info == 0
+    assert_allclose(x * units, scipy_lsqr(B, b, atol=1e-15, btol=1e-15)[0], atol=1e-7)
+
+
 def slopes_by_group(rng):
     """Two factors with an intercept and a slope for each level, the second slope in float32."""
     z = 10 * rng.random((200, 1))
@@ -275,7 +293,8 @@ def test_nearly_dependent_columns(seed):
         assert (result.reason, result.iterations < 300) == ("least_squares", True)
         assert norm(A @ result.x - fitted) < 1e-5 * norm(b)
     theirs = norm(b - A @ scipy_lsqr(csr, b)[0])
-    assert norm(b - A @ lsqr(csr, b)[0]) <= 1.0001 * theirs
+    x, istop = lsqr(csr, b)[:2]
+    assert (istop, norm(b - A @ x) <= 1.0001 * theirs) == (2, True)
 
 
 @pytest.mark.parametrize("method", ["auto", "lsqr", "scaled", "kaczmarz", "cholesky"])

@@ -8,9 +8,11 @@ is consistent, and a second solve from the start, within the row space, reaches 
 import numpy as np
 
 from .._kernels.compile import Array
+from .._kernels.vectors import times_each
 from .._krylov.iteration import Iterate
 from .._krylov.preconditioners.base import Preconditioner
 from .._krylov.preconditioners.workspace import Workspace
+from .._linear.transforms import Transform
 from .null_space import Effort, NullSpace, find_null_space
 from .policy import Policy, build
 from .stopping import ATTAINABLE, StoppingTest, merged
@@ -27,49 +29,68 @@ class LeastNorm:
 
     fitted: Iterate | None = None
     """In the second solve, the minimiser that the first one found."""
-    _null_space: NullSpace | None = None
+    _null_space = NullSpace()
 
     def __init__(self, workspace: Workspace, test: StoppingTest, fit_rtol: float) -> None:
-        self._workspace, self._test = workspace, test
+        self._workspace = self._rows = workspace
+        self._test, self.start = test, test.start
         self._accuracy = min(max(fit_rtol, ACCURACY), LEAST_ACCURACY)
 
     @property
     def is_known(self) -> bool:
-        return self._null_space is not None
+        return self._null_space.basis is not None
 
     @property
-    def has_null_space(self) -> bool:
-        return bool(self._null_space and self._null_space.dimension)
+    def nullity(self) -> int:
+        """As far as it is known."""
+        return 0 if (basis := self._null_space.basis) is None else basis.shape[1]
 
     @property
     def account(self) -> str:
         """For `Result.method`."""
-        if not (self._null_space and (count := self._null_space.dimension)):
-            return ""
-        return f"; {count} null vector{'s' * (count > 1)} found and removed"
+        count = self.nullity
+        return f"; {count} null vector{'s' * (count > 1)} found and removed" if count else ""
 
     def find(self, policy: Policy, preconditioner: Preconditioner, passes: int) -> bool:
         """Look for the null space with a preconditioner whose solve took so many passes."""
         workspace, accuracy = self._workspace, 0.0 if preconditioner.is_direct else self._accuracy
 
-        def search() -> NullSpace | None:
+        def search() -> NullSpace:
             effort = Effort(accuracy, PATIENCE * passes + FREE_PASSES, policy.null_panels())
             if (rows := workspace.row_space) is workspace:
                 return find_null_space(rows.A, preconditioner, effort)
             # Slight damping hardly changes a factor. Anything else is built again without it.
-            if preconditioner.is_direct and (
-                found := find_null_space(rows.A, preconditioner, effort, steps_only=True)
-            ):
-                return found
+            if preconditioner.is_direct:
+                found = find_null_space(rows.A, preconditioner, effort, steps_only=True)
+                if found.basis is not None:
+                    return found
             own = build(rows, policy.current)
-            return find_null_space(rows.A, own, effort) if own else None
+            return find_null_space(rows.A, own, effort) if own else NullSpace()
 
         self._null_space = workspace.once(("null space", preconditioner, accuracy), search)
         return self.is_known
 
     def kept(self, dx: Array) -> Array:
         """A correction without its part in the null space, if that is known."""
-        return self._null_space.removed_from(dx) if self._null_space else dx
+        if (basis := self._null_space.basis) is None or not self.nullity:
+            return dx
+        return dx - basis @ (basis.conj().T @ dx)
+
+    def solve_again(self, fitted: Iterate) -> Workspace:
+        """Prepare the second solve, and return what it works on.
+
+        Unknowns that stand apart keep their values. Every minimiser has the same, and their units
+        would only slow the others.
+        """
+        self.fitted, self._rows = fitted, self._workspace.row_space
+        if (apart := self._null_space.apart) is not None:
+            rows, others = self._rows, 1.0 * ~apart
+            self._rows = rows.once(
+                ("without", apart.tobytes()),
+                lambda: rows.of(Transform(rows.A.scaled(columns=others))),
+            )
+            self.start = self._test.measure(fitted.x - times_each(others, fitted.x - self.start.x))
+        return self._rows
 
     def projected(self, fitted: Iterate) -> Iterate:
         move = fitted.x - self._test.start.x
@@ -77,11 +98,9 @@ class LeastNorm:
         nearest.misfits = self._misfits(nearest, fitted)
         return nearest
 
-    def target(self, iterate: Iterate, preconditioner: Preconditioner) -> Iterate:
+    def target(self, iterate: Iterate) -> Iterate:
         """The problem for the preconditioner: in the second solve, the consistent one."""
-        if self.fitted is None or preconditioner.form.minimises_residual:
-            return iterate
-        return self._gap(iterate, self.fitted)
+        return iterate if self.fitted is None else self._gap(iterate, self.fitted)
 
     def completed(self, iterate: Iterate) -> Iterate:
         """In the second solve, the iterate with what the first solve proves about it."""
@@ -101,10 +120,9 @@ class LeastNorm:
 
         def work_out() -> Iterate:
             gap = iterate.r - fitted.r
-            gap[self._workspace.transform.data_rows :] *= (
-                self._workspace.transform.row_space is None
-            )
-            return Iterate(self._workspace.row_space.A, iterate.x, gap)
+            if (transform := self._workspace.transform).row_space is not None:
+                gap[transform.data_rows :] = 0.0
+            return Iterate(self._rows.A, iterate.x, gap)
 
         return iterate.noted("gap", work_out)
 

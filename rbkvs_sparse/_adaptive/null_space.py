@@ -6,6 +6,8 @@ nothing to remove.
 """
 
 import math
+from collections.abc import Iterator
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -37,16 +39,20 @@ STEP_GAIN = 30.0
 LOOK_AGAIN = 1e-3
 # The error that a basis may have, unless the accuracy asked for allows more.
 TOLERATED = 1e-6
+# A column this many times longer or shorter than all that the null space involves stands apart.
+APART = 10.0
 # Entries within this many times their measured error are taken for zero.
 DUST_MARGIN = 30.0
 
 
-class NullSpace:
-    def __init__(self, basis: Array) -> None:
-        self._basis, self.dimension, self.nbytes = basis, basis.shape[1], basis.nbytes
+class NullSpace(NamedTuple):
+    """What the search has found."""
 
-    def removed_from(self, x: Array) -> Array:
-        return x - self._basis @ (self._basis.conj().T @ x) if self.dimension else x
+    basis: Array | None = None
+    """Orthonormal columns, unless it is too large or too unclear for the effort."""
+    apart: Array | None = None
+    """Without a basis: a mask of the columns, if there are any, that no null vector involves and
+    that are far longer or shorter than those that some do."""
 
 
 class Effort(NamedTuple):
@@ -59,44 +65,65 @@ class Effort(NamedTuple):
 
 def find_null_space(
     A: LinearMap, preconditioner: Preconditioner, effort: Effort, steps_only: bool = False
-) -> NullSpace | None:
-    """None if it is too large or too unclear for the effort.
-
-    With `steps_only`, the preconditioner is a factor made for a matrix that is only near ``A``.
-    """
+) -> NullSpace:
+    """With `steps_only`, the preconditioner is a factor made for a matrix only near ``A``."""
     columns, stream = A.columns, np.zeros(1, np.uint64)
-    (accuracy, _, panels), most = effort, effort.panels * LANES
-    if np.count_nonzero(columns.lengths) - A.all_rows >= most + SINGLE_STARTS:
-        return None
+    most = effort.panels * LANES + SINGLE_STARTS
+    is_large = np.count_nonzero(columns.lengths) - A.all_rows >= most
 
     def solve(*lanes: int) -> Array | None:
         return random_null_vectors(A, preconditioner, effort, stream, lanes, steps_only)
 
-    if (vectors := solve()) is None:
-        return None
-    (size,) = norms(vectors.ravel())
-    if size <= _vanished(accuracy):
-        return NullSpace(vectors[:, :0])
+    if (is_large and not columns.are_uneven) or (first := solve()) is None:
+        return NullSpace()
+    (size,) = norms(first.ravel())
+    if size <= _vanished(effort.accuracy):
+        return NullSpace(first[:, :0])
     # Each dimension keeps, on average, a third for each real part of the start's squared length.
-    if (expected := 3 * size**2 / (A.dtype.itemsize // 8)) > 1.2 * (most + SINGLE_STARTS):
-        return None
-    singles = SINGLE_STARTS - 1 if expected < SINGLE_STARTS else 0
+    expected = 3 * size**2 / (A.dtype.itemsize // 8)
+    if not is_large and expected <= 1.2 * most:
+        singles = SINGLE_STARTS - 1 if expected < SINGLE_STARTS else 0
+        more = (solve(*lanes) for lanes in [()] * singles + [(LANES,)] * effort.panels)
+        if (basis := _spanned(A, first, more, effort.accuracy)) is not None:
+            return NullSpace(basis)
+    return NullSpace(None, _apart(A, first.ravel(), effort.accuracy))
+
+
+def _spanned(
+    A: LinearMap, vectors: Array, more: Iterator[Array | None], accuracy: float
+) -> Array | None:
+    """A basis, once further null vectors add nothing to their span."""
     cut = min(max(INDEPENDENT * accuracy, LEAST_INDEPENDENT), MOST_INDEPENDENT)
-    for lanes in [()] * singles + [(LANES,)] * panels:
-        if (more := solve(*lanes)) is None:
-            return None
-        vectors = np.concatenate([vectors, more], axis=1)
+    for each in takewhile(lambda each: each is not None, more):
+        vectors = np.concatenate([vectors, each], axis=1)
         if (basis := _orthonormal(vectors, cut)).shape[1] < vectors.shape[1]:
             basis = _orthonormal(basis, 0.0)
             # What the vectors have outside their common span shows how exact they are.
-            outside = vectors - basis @ (basis.conj().T @ vectors)
-            error = float(np.linalg.norm(outside) / np.linalg.norm(vectors)) * math.sqrt(
-                basis.shape[1]
-            )
-            return _in_callers_units(
-                A, basis, error, max(TOLERATED, 1e3 * accuracy, 1e3 * A.precision)
-            )
+            outside = np.linalg.norm(vectors - basis @ (basis.conj().T @ vectors))
+            error = float(outside / np.linalg.norm(vectors)) * math.sqrt(basis.shape[1])
+            return _in_callers_units(A, basis, error, _tolerated(A, accuracy))
     return None
+
+
+def _apart(A: LinearMap, v: Array, accuracy: float) -> Array | None:
+    """From one random null vector for unit columns."""
+    columns, tolerated = A.columns, _tolerated(A, accuracy)
+    lengths = columns.lengths
+    involved = lengths[abs(v) > tolerated * abs(v).max()]
+    apart = (lengths > APART * involved.max()) | (APART * lengths < involved.min())
+    apart &= lengths > 0
+    rest = np.where(apart, 0.0, columns.scales * v)
+    return apart if apart.any() and _is_null(A, rest / norms(rest)[0], tolerated) else None
+
+
+def _tolerated(A: LinearMap, accuracy: float) -> float:
+    return max(TOLERATED, 1e3 * accuracy, 1e3 * A.precision)
+
+
+def _is_null(A: LinearMap, v: Array, tolerated: float) -> bool:
+    """Row by row. Beside heavy rows, a vector that only the light ones see would pass for null."""
+    rows = np.maximum(np.sqrt(A.row_squares()), 100 * A.eps * A.least_norm)
+    return A.data_norms(A.times(v) / rows)[0] <= tolerated
 
 
 def random_null_vectors(
@@ -180,9 +207,7 @@ def _orthonormal(vectors: Array, cut: float) -> Array:
     return vectors @ (directions[:, kept] / np.sqrt(values[kept]))
 
 
-def _in_callers_units(
-    A: LinearMap, basis: Array, error: float, tolerated: float
-) -> NullSpace | None:
+def _in_callers_units(A: LinearMap, basis: Array, error: float, tolerated: float) -> Array | None:
     """From a basis for unit columns, one for the columns as they are, if it is exact enough."""
     columns = A.columns
     if max(error, EPS) * columns.longest < tolerated * columns.shortest / DUST_MARGIN:
@@ -194,8 +219,5 @@ def _in_callers_units(
         return None
     basis = np.ascontiguousarray(basis)
     A.team.agree(basis)
-    # Beside heavy rows, a vector that only the light ones see would pass for null.
-    image, rows = A.times(basis @ probe_vector(basis.shape[1], A.dtype)), np.sqrt(A.row_squares())
-    floor = 100 * A.eps * A.least_norm
-    (stray,) = A.data_norms(image / np.maximum(rows, floor))
-    return NullSpace(basis) if stray <= tolerated * math.sqrt(basis.shape[1]) else None
+    v = basis @ probe_vector(basis.shape[1], A.dtype)
+    return basis if _is_null(A, v, tolerated * math.sqrt(basis.shape[1])) else None

@@ -76,8 +76,6 @@ NULL_SPACE_SOLVES, NULL_SPACE_CALLS = 5.0, 150 * costs.CALL
 # A panel of null vectors takes about as long as this many solves. No more panels are tried than
 # the second figure.
 PANEL_SOLVES, MOST_PANELS = 7.0, 4
-# Beyond this ratio of the lengths of the columns, a guarded factor is too slow to count on.
-UNEVEN = 1e3
 # For an iteration, damping of this share of each column's length makes the answer unique.
 ITERATIVE_SEPARATION = 1e-2
 # A residual that keeps this much of its size between reviews suggests an inconsistent system.
@@ -159,10 +157,10 @@ class Policy:
             self._is_consistent = False
         return self._first()
 
-    def confine(self, passes: int) -> Preconditioner | None:
+    def confine(self, rows: Workspace, passes: int) -> Preconditioner | None:
         """From now on the residual that must remain is known, and so the rest is consistent. What
-        runs must stay in the row space. The current preconditioner took so many `passes`."""
-        self._left, self._is_confined, self._is_consistent = [], True, True
+        runs must stay in the space of these `rows`. The first solve took so many `passes`."""
+        self.workspace, self._left, self._is_confined, self._is_consistent = rows, [], True, True
         return self._first()
 
     def finish(self) -> None:
@@ -177,6 +175,8 @@ class Policy:
 
     def guarded(self) -> Preconditioner | None:
         """The guarded form of the current factor, which needs no basis of the null space."""
+        if self.workspace.A.columns.are_uneven:
+            return None
         for candidate in self._untried():
             if candidate.form is Form.NORMAL and (preconditioner := self._take(candidate)):
                 return preconditioner
@@ -186,11 +186,6 @@ class Policy:
         """How many panels of null vectors are cheaper than a second solve in the row space."""
         return MOST_PANELS
 
-    def _place(self, candidate: Candidate) -> Workspace:
-        """A left preconditioner must not see the damping rows, which are not in the row space."""
-        is_left = not candidate.form.minimises_residual
-        return self.workspace.row_space if is_left and self._is_confined else self.workspace
-
     def _applies(self, candidate: Candidate) -> bool:
         if self._is_confined:
             is_fit = candidate.form is not Form.RIGHT
@@ -198,7 +193,7 @@ class Policy:
             is_fit = self._is_consistent is not False
         else:
             is_fit = candidate.form is not Form.NORMAL or self.workspace.transform.row_space is None
-        return is_fit and candidate.applies(self._place(candidate))
+        return is_fit and candidate.applies(self.workspace)
 
     def _untried(self) -> list[Candidate]:
         # A method with nothing for the task at hand, as over ranks, leaves it to plain LSQR.
@@ -210,7 +205,7 @@ class Policy:
         return next(filter(None, map(self._take, self._untried())), None)
 
     def _take(self, candidate: Candidate) -> Preconditioner | None:
-        preconditioner = build(self._place(candidate), candidate)
+        preconditioner = build(self.workspace, candidate)
         if preconditioner is None:
             self._left.append(candidate)
         else:
@@ -270,15 +265,15 @@ class Cheapest(Policy):
         self._left.append(self.current)
         return self._rescue(direct_only=False)
 
-    def confine(self, passes: int) -> Preconditioner | None:
-        self._left, self._is_confined, self._is_consistent = [], True, True
+    def confine(self, rows: Workspace, passes: int) -> Preconditioner | None:
+        self.workspace, self._left, self._is_confined, self._is_consistent = rows, [], True, True
         return self._rescue(direct_only=False) if self.current.is_direct else self._choose(passes)
 
     def null_panels(self) -> int:
         solves, columns = self._experience.solves, self.workspace.A.columns
         if not self.current.is_direct:
             return int(min(max(self._gain() * solves / PANEL_SOLVES, 1), MOST_PANELS))
-        if columns.longest > UNEVEN * columns.shortest:
+        if columns.are_uneven:
             return MOST_PANELS
         # The alternative is a second, guarded factor, whose solves take twice as long.
         alternative = self._set_up + 2 * PANEL_SOLVES * self._cost * min(solves, 3)
@@ -336,7 +331,7 @@ class Cheapest(Policy):
             # The trial solve has weighed the iterations for many solves. Only this one counts.
             stake = stake._replace(work=stake.work - stake.bet, solves=1.0)
         least = WORTHWHILE * stake.work if is_free else math.inf
-        for candidate in candidates:
+        for candidate in (each for each in candidates if each is not PLAIN or not is_free):
             offer = self._offer(candidate, stake, min(least, stake.work))
             if offer and offer.total < least:
                 best, least = offer, offer.total
@@ -354,7 +349,7 @@ class Cheapest(Policy):
                 return None
             solves += 1 if candidate.is_direct else NULL_SPACE_SOLVES
             set_up = NULL_SPACE_CALLS
-        if (price := candidate.price(self._place(candidate), budget - set_up, self._norm)) is None:
+        if (price := candidate.price(self.workspace, budget - set_up, self._norm)) is None:
             return None
         set_up += price.set_up
         passes = max(stake.plain_passes / price.gain, price.fewest)
@@ -366,7 +361,7 @@ class Cheapest(Policy):
         """The passes of plain LSQR that a pass of the current preconditioner replaces."""
         if self.current.is_direct or self.current is PLAIN:
             return TRUSTED_PASSES if self.current.is_direct else 1.0
-        price = self.current.price(self._place(self.current), math.inf, self._norm)
+        price = self.current.price(self.workspace, math.inf, self._norm)
         return price.gain if price else 1.0
 
     def _rescue(self, direct_only: bool) -> Preconditioner | None:
@@ -374,7 +369,7 @@ class Cheapest(Policy):
         for candidate in self._untried():
             if candidate is self.current or (direct_only and not candidate.is_direct):
                 continue
-            price = candidate.price(self._place(candidate), budget, math.inf)
+            price = candidate.price(self.workspace, budget, math.inf)
             if price and (preconditioner := self._change(candidate)):
                 return preconditioner
         return None

@@ -142,7 +142,7 @@ class Refinement(Iteration):
         fitted, passes = self._ledger.answer, self._stages[-1][1] if self._stages else 0
         is_found = nearest.find(policy, preconditioner, passes)
         self.has_strayed = False
-        if is_found and not nearest.has_null_space:
+        if is_found and not nearest.nullity:
             return
         self._ledger.reopen()
         self._ledger.margin = 1.0
@@ -151,10 +151,10 @@ class Refinement(Iteration):
             if not self._ledger.settle(self._iterate):
                 yield from self._search(preconditioner)
         else:
-            nearest.fitted = fitted
+            rows = nearest.solve_again(fitted)
             self._restart()
             if not self._ledger.settle(self._iterate):
-                yield from self._search(policy.confine(passes))
+                yield from self._search(policy.confine(rows, passes))
 
     def _search(self, preconditioner: Preconditioner | None) -> Pausing[Preconditioner | None]:
         """One preconditioner after another, until every lane is closed. Returns the last."""
@@ -201,7 +201,7 @@ class Refinement(Iteration):
 
     def _restart(self) -> None:
         self._test.carries = False
-        self._iterate = self._nearest.completed(self._test.start)
+        self._iterate = self._nearest.completed(self._nearest.start)
 
     def _refine(self, preconditioner: Preconditioner) -> Pausing[Preconditioner | Ending]:
         """Round after round of one preconditioner."""
@@ -221,9 +221,7 @@ class Refinement(Iteration):
                 if self._is_used_up(self._iterate):
                     return Ending.SPENT
             start = self._iterate
-            current = Round(
-                preconditioner, ledger, start, nearest.target(start, preconditioner), drops
-            )
+            current = Round(preconditioner, ledger, start, nearest.target(start), drops)
             sizes = current.sizes()
             if records and not ledger.any_halved(sizes, records):
                 return Ending.SPENT
@@ -244,7 +242,7 @@ class Refinement(Iteration):
                 yield
             before = self._iterate
             self._count(preconditioner, self.history[-1:])
-            y = preconditioner.gradient(nearest.target(before, preconditioner))
+            y = preconditioner.gradient(nearest.target(before))
             iterate = self._note(test.step(before, nearest.kept(preconditioner.correction(y))))
             if ledger.settle(iterate, thorough=False):
                 return True
@@ -328,7 +326,7 @@ class Refinement(Iteration):
         iterate, preconditioner = self._visit(current), current.preconditioner
         if self._ledger.settle(iterate, thorough=False):
             return Ending.MET
-        if preconditioner.form.minimises_residual:
+        if current.tells_residual:
             return (
                 None
                 if self._test.better(iterate, current.start) is not current.start
@@ -338,23 +336,26 @@ class Refinement(Iteration):
         return Ending.SPENT if preconditioner.is_direct and has_risen and current.age > 2 else None
 
     def _review(self, current: Round) -> Preconditioner | Ending | None:
-        following, form = None, current.preconditioner.form
+        following = None
         if self._policy.is_flexible and self.passes < self._maxiter:
             following = self._policy.review(
                 current.outlook(self.history), self._maxiter - self.passes
             )
         is_due = current.age >= VERIFIED_FROM or self._ledger.is_holding
-        if following or is_due or not form.minimises_residual:
+        if following or is_due or not current.tells_residual:
             ending = self._watch(current)
             if ending is Ending.MET or (not following and ending):
                 return ending
+            if following is None and current.has_stalled(self._nearest.target(self._iterate)):
+                return Ending.SPENT
             if following is None:
                 current.aim(self._iterate)
         return following
 
     def _doubt(self, iterate: Iterate, preconditioner: Preconditioner) -> None:
         """A factor tells the misfit for half the price of a step, and the next step reuses it."""
-        if preconditioner.is_direct and preconditioner.form.minimises_residual:
+        is_first = self._nearest.fitted is None
+        if is_first and preconditioner.is_direct and preconditioner.form.minimises_residual:
             iterate.doubts = norms(preconditioner.gradient(iterate))
             iterate.blur = preconditioner.blur
             least = iterate.misfits or [0.0] * len(iterate.doubts)

@@ -19,6 +19,8 @@ SUSPICION, SUSPICION_IF_TALL = 1e-7, 1e-5
 AIM, AIM_AGAIN = 0.9, 0.5
 # Among rounded entries, the goal is approached in stages down to this factor.
 APPROACH = 0.3
+# A second solve is not given up before this many passes.
+STALL_PASSES = 1000
 # The gradient ratio at which a system that is known to be consistent has only rounding left.
 CONSISTENT_RATIO = 1e-11
 
@@ -57,7 +59,8 @@ class Round:
         self.preconditioner, self._ledger, self.start = preconditioner, ledger, start
         self.is_optimistic = preconditioner.form is Form.LEFT and target is start
         """Whether it takes the system for consistent without knowing."""
-        self._tells_residual = preconditioner.form.minimises_residual
+        self.tells_residual = preconditioner.form.minimises_residual and target is start
+        self._gaps = None if target is start else target.residuals
         self._run, self._drops = preconditioner.begin(target), drops
         self._reviewed, self._ratios_then = 0, self._run.estimates()[1]
         self._scales: list[float] = []
@@ -78,7 +81,7 @@ class Round:
         return [residuals, [size * ratio for size, ratio in zip(residuals, ratios, strict=True)]]
 
     def misfits(self) -> list[float] | None:
-        if not (self._tells_residual and self._drops):
+        if not (self.tells_residual and self._drops):
             return None
         drops = np.concatenate(self._drops)
         self._drops[:] = [drops]
@@ -90,7 +93,7 @@ class Round:
         done, self.arrived = self.preconditioner.advance(self._run, log)
         self.age += done
         residuals = log[: 2 * done : 2]
-        if not self._tells_residual:
+        if not self.tells_residual:
             return (residuals * self._scales).tolist() if self.is_optimistic else [latest] * done
         if any(self._misfit_goals):
             self._drops.append(log[1 : 2 * done : 2].copy())
@@ -108,7 +111,7 @@ class Round:
                 continue
             fall = min(margin * test.residual_shortfall(iterate, lane), 1.0)
             # The first iterate to meet the tolerance is the one that regularises best.
-            fall *= 1.0 if self._tells_residual and not is_retry else beyond
+            fall *= 1.0 if self.tells_residual and not is_retry else beyond
             if self.is_optimistic:
                 run.aim(lane, residual * fall, self._suspicion)
                 continue
@@ -120,7 +123,7 @@ class Round:
             fit = margin * test.misfit_shortfall(iterate, lane)
             if flatten >= 1.0:
                 run.halt(lane)
-            elif not self._tells_residual:
+            elif not self.tells_residual:
                 goal = max(fall, beyond * flatten, beyond * min(fit, 1.0))
                 run.aim(lane, residual * goal, CONSISTENT_RATIO)
             else:
@@ -135,6 +138,14 @@ class Round:
         if self.is_optimistic:
             pairs = zip(iterate.residuals, residuals, strict=True)
             self._scales = [truth / (estimate or 1.0) for truth, estimate in pairs]
+
+    def has_stalled(self, target: Iterate) -> bool:
+        """At a review of a second solve: whether it has long stopped getting anywhere. It has an
+        answer to fall back on, and so should not use up the passes."""
+        if self._gaps is None:
+            return False
+        before, self._gaps = self._gaps, target.residuals
+        return self.age >= STALL_PASSES and not self._ledger.any_halved([self._gaps], [before])
 
     def can_go_on(self) -> bool:
         return not any(map(self._run.is_exhausted, self._ledger.open))

@@ -50,7 +50,9 @@ def find_variances(setup: Setup, columns: Any) -> Array:
     elif find_plan(workspace, "columns", math.inf if is_factored else LARGEST_BET) and (
         found := _factored(workspace)
     ):
-        variances = np.array([_by_substitution(workspace, *found, j) for j in wanted.flat])
+        variances = np.array(
+            [_by_substitution(workspace, *found, j) for j in wanted.ravel().tolist()]
+        )
     else:
         variances = _by_iteration(workspace, wanted.ravel())
     return scaled(variances, -2 * setup.exponent).reshape(wanted.shape)
@@ -101,7 +103,8 @@ def _by_selected_inversion(workspace: Workspace) -> Array:
         raise
     raise ValueError(
         "All the variances need a Cholesky factor, and none can be afforded within the memory "
-        f"limit of {format_bytes(memory_limit())}. {advice}, or raise RBKVS_MEMORY_LIMIT (in bytes)."
+        f"limit of {format_bytes(memory_limit())}. {advice}, or raise RBKVS_MEMORY_LIMIT "
+        "(in bytes)."
     )
 
 

@@ -15,6 +15,8 @@ ZERO_ROUNDINGS = 4
 SPREAD_GAIN, STRAY_GAIN = 2.2, 0.08
 # Below this expected gain, scaling is as likely to cost passes as to save them.
 LEAST_GAIN = 1.4
+# Beyond this ratio of their lengths, a method that keeps to the row space struggles with them.
+UNEVEN = 1e3
 # Columns from which σ is estimated.
 SAMPLED = 2000
 
@@ -38,6 +40,10 @@ class Columns:
         """What brings each column to length 1, or zero."""
         lengths[is_zero] = 0.0
         self._lightest, self._eps = lightest, eps
+
+    @property
+    def are_uneven(self) -> bool:
+        return self.longest > UNEVEN * self.shortest
 
     @cached_property
     def light_scales(self) -> Array:

@@ -72,7 +72,10 @@ def from_core(system: System, path: GolubKahan, result: Result) -> Fields:
         size = s["largest"]
     acond = float(max(s["acond"], size * inverse))
     failure = Stop.LIMIT if itn >= s["limit"] else Stop.BREAKDOWN
-    istop = _rule_met(system, path, x, measures, anorm, A.eps) or failure
+    istop = (
+        _rule_met(system, path, x, measures, anorm, A.eps, result.reason == "least_squares")
+        or failure
+    )
     return _in_callers_units(system, x, istop, itn, measures, anorm, acond)
 
 
@@ -86,16 +89,25 @@ def _represents(system: System, x: Array, d: Array) -> bool:
 
 
 def _rule_met(
-    system: System, path: GolubKahan, x: Array, measures: Measures, anorm: float, eps: float
+    system: System,
+    path: GolubKahan,
+    x: Array,
+    measures: Measures,
+    anorm: float,
+    eps: float,
+    is_minimal: bool,
 ) -> Stop | None:
-    """The first of SciPy's rules that recomputed norms meet."""
+    """The first of SciPy's rules that recomputed norms meet.
+
+    A huge ``x`` meets the rule on the residual whatever that is. So where the residual `is_minimal`
+    and not small, the rule on the gradient comes first.
+    """
     atol, btol = float(path.state["atol"]), float(path.state["btol"])
     residual, move, gradient = measures
     residual = math.hypot(residual, system.damp * move)
     length = scaled_number(norm(x), -system.x_exponent)
-    if residual <= btol * system.bnorm + atol * anorm * (
-        move if isinstance(path, LSQR) else length
-    ):
+    bound = btol * system.bnorm + atol * anorm * (move if isinstance(path, LSQR) else length)
+    if residual <= bound and not is_minimal:
         return Stop.RESIDUAL
     # These are the errors of computing the two norms, and of rounding x.
     size = math.hypot(anorm, system.damp)
@@ -103,10 +115,12 @@ def _rule_met(
     allowed = atol * anorm * residual
     if gradient <= allowed:
         return Stop.GRADIENT
-    if residual <= ROUNDINGS * error:
+    if residual <= ROUNDINGS * error and not is_minimal:
         return Stop.RESIDUAL_AT_ROUNDING
     if atol > ROUNDINGS * eps and gradient <= allowed + SLACK * size * error:
         return Stop.GRADIENT
+    if residual <= bound:
+        return Stop.RESIDUAL
     return Stop.GRADIENT_AT_ROUNDING if gradient <= allowed + ROUNDINGS * size * error else None
 
 

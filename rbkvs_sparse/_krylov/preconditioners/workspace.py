@@ -51,7 +51,7 @@ class Workspace:
         """That of the map whose rows span the answer: this one without its damping rows."""
         if (rows := self.transform.row_space) is None:
             return self
-        return self.once("row space", lambda: self.of(Transform(rows)))
+        return self.once(("row space", self.A.shares), lambda: self.of(Transform(rows)))
 
     def of(self, transform: Transform) -> "Workspace":
         """An empty one with the same choices, for another map."""
