@@ -1,9 +1,9 @@
-"""What the benchmarks of threads, ranks and scale share."""
+"""What the benchmarks of threads, ranks, scale and growth share."""
 
 import math
 
 import numpy as np
-from _harness import check, relative_residual, table
+from _harness import check, preconditioner, relative_residual
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
@@ -44,27 +44,11 @@ def check_solved(who, A, x, b, rtol):
     check(residual <= 1.001 * rtol, f"{who} left a relative residual of {residual:.3g}")
 
 
-def passes_and_scheme(result):
-    """The scheme is the one that finished the solve."""
-    last = result.method.split("then")[-1]
-    scheme = "CGLS" if "CGLS" in last else "sweeps" if "sweeps" in last else "whole block"
-    return f"{result.iterations} ({scheme})"
+def passes_of(result):
+    return f"{result.iterations:,} ({preconditioner(result.method)})"
 
 
 def with_lsqr(A, b, rtol):
     """Its answer and passes, when it stops by the residual alone."""
     x, _, passes, *_ = lsqr(A, b, atol=0, btol=rtol, conlim=0, iter_lim=100_000)
     return x, passes
-
-
-def printed(rows):
-    """Print dictionaries with the same keys as Markdown, and return them."""
-
-    def cell(value):
-        if isinstance(value, float):
-            return f"{value:.3g}"
-        return f"{value:,}" if isinstance(value, int) else value
-
-    rows = list(rows)
-    print(table(list(rows[0]), [map(cell, row.values()) for row in rows]), end="\n\n", flush=True)
-    return rows

@@ -1,7 +1,7 @@
 """rbkvs within bounds, against SciPy's L-BFGS-B and lsq_linear.
 
     python benchmarks/bounds.py [FOLDER NAME[:LOWER:UPPER] ...] [--no-lsq-linear]
-                                [--quick] [--json PATH]
+                                [--quick] [--json PATH] [--publish DOCS]
 
 rbkvs runs with its defaults, so it goes on to full accuracy. L-BFGS-B is stopped as soon as its
 cost is within 1e-8 of the least, which a user could not do, and its unknowns and cost are scaled to
@@ -14,7 +14,6 @@ are 0 and inf unless it is followed by others, as in rays:-1e-5:1e-5.
 
 import time
 from contextlib import suppress
-from pathlib import Path
 
 import _harness as harness
 import numpy as np
@@ -100,11 +99,8 @@ def cells(row):
 
 
 def main():
-    parser = harness.parser(__doc__)
-    add = parser.add_argument
-    add("folder", nargs="?", type=Path, metavar="FOLDER", help="by default, the gallery's problems")
-    add("names", nargs="*", metavar="NAME[:LOWER:UPPER]", help="by default, all in the folder")
-    add("--no-lsq-linear", action="store_true", help="leave out the slower peer")
+    parser = harness.parser(__doc__, folder=True)
+    parser.add_argument("--no-lsq-linear", action="store_true", help="leave out the slower peer")
     options = parser.parse_args()
 
     folder, boxes = options.folder, GALLERY
@@ -125,9 +121,8 @@ def main():
         rows.append(measure(loaders[name](), *boxes[name], options, verdicts))
         print(*cells(rows[-1]), sep="   ", flush=True)
     header = ["Problem", "On a bound", "Seconds", *rows[0]["peers"]]
-    print("", harness.table(header, [list(cells(row)) for row in rows]), sep="\n")
-    harness.write_json(options.json, {"problems": rows, "wrong": verdicts.wrong})
-    verdicts.conclude()
+    tables = {"bounds": harness.table(header, map(cells, rows))}
+    harness.report(options, {"problems": rows}, tables, verdicts)
 
 
 if __name__ == "__main__":

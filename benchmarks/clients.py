@@ -152,9 +152,10 @@ def main():
         cells = harness.figure(theirs["seconds"]), f"{harness.figure(ratios[-1])}×"
         rows.append([name, *cells, f"{ours['loss'] / theirs['loss']:.3f}"])
     rows.append(["Geometric mean", "", f"{harness.figure(geometric_mean(ratios))}×", ""])
-    print(harness.table(["Job", "Seconds with SciPy's", "Speed-up", "Loss over SciPy's"], rows))
-    harness.write_json(options.json, {"clients": results, "wrong": verdicts.wrong})
-    verdicts.conclude()
+    header = ["Job", "Seconds with SciPy's", "Speed-up", "Loss over SciPy's"]
+    harness.report(
+        options, {"clients": results}, {"clients": harness.table(header, rows)}, verdicts
+    )
 
 
 if __name__ == "__main__":

@@ -80,7 +80,7 @@ def by_library(table):
 
 
 def main():
-    options = harness.parser(__doc__, names=True, publishes=True).parse_args()
+    options = harness.parser(__doc__, names=True).parse_args()
     verdicts, seconds, table = harness.Verdicts(), {}, {}
     print("Set-up / solve: our milliseconds, then each peer's time over ours.")
     for name, A, _ in harness.matrices(options):

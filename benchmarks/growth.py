@@ -3,13 +3,16 @@
     python benchmarks/growth.py [--quick] [--json PATH] [--publish DOCS]
 
 Times are for each nonzero, so linear growth keeps them level, as far as the cache lets a plain
-product stay level. A wrong answer, or sweeps that hold more than two copies of the matrix and a few
+product stay level. Two least-squares problems are also solved to the end, at one size and at ten
+times that size. A wrong answer, or sweeps that hold more than two copies of the matrix and a few
 vectors, end the run with a non-zero status. --quick leaves out the start, which compiles.
 """
 
 import _harness as harness
 import numpy as np
+from _fits.problems import TOLERANCES, Problem
 from _harness import figure
+from _large import passes_of
 from numpy.linalg import norm
 from scipy import sparse
 
@@ -17,29 +20,27 @@ from rbkvs_sparse import gallery, rbkvs
 
 SIZES, QUICK_SIZES = (10**6, 10**7), (40_000, 120_000)
 ROW_LENGTH = 10
-# So few passes end before the default mode first thinks of leaving the simultaneous scheme.
 PASSES = 5
 COPIES, FEW_VECTORS = 2, 12
 METHODS = {
-    "Simultaneous": {},
+    "LSQR": {"method": "lsqr"},
     "Sweeps, `s=2`": {"s": 2},
     "The paper's, `s=2`": {"s": 2, "beta": 0.3},
 }
 
 START = """
 import numpy as np
-from rbkvs_sparse import gallery
-from rbkvs_sparse import rbkvs
+from rbkvs_sparse import gallery, rbkvs
 A = {matrix}
 b = A @ np.cos(np.arange(A.shape[1]) ** 2)
 result = rbkvs(A, b, rtol=1e-8, rng=0)
 assert np.linalg.norm(b - A @ result.x) <= 1.01e-8 * np.linalg.norm(b)
-assert {scheme!r} in result.method, result.method
+assert ("Cholesky" in result.method) == {is_factored}, result.method
 """
-# what the solve goes through -> (a matrix that makes it, a word of `Result.method`)
+# what the solve goes through -> (a matrix that makes it, whether it is factored)
 STARTS = {
-    "The simultaneous scheme only": ("gallery.poisson(3)", "simultaneous"),
-    "On to a sparse whole block": ("gallery.poisson(60)", "whole"),
+    "Plain LSQR only": ("gallery.poisson(3)", False),
+    "On to a sparse Cholesky factor": ("gallery.poisson(60)", True),
 }
 
 
@@ -118,22 +119,63 @@ def growth_table(rows):
     return harness.table(header, lines)
 
 
+def fixed_effects(unknowns):
+    return gallery.fixed_effects(10 * unknowns, (unknowns, unknowns // 10, 12), rng=0)
+
+
+def surface_fit(unknowns):
+    return gallery.surface_fit(round(unknowns**0.5), unknowns // 2, rng=0)
+
+
+def whole_solve(problem, least_norm, verdicts, patience):
+    def solve():
+        return rbkvs(problem.A, problem.b, least_norm=least_norm, rng=0, **TOLERANCES)
+
+    seconds, result = harness.timed(solve, patience=patience)
+    verdicts.check(result.info == 0 and problem.is_stationary_at(result.x), problem.name)
+    peak = harness.peak_bytes(solve)
+    return {
+        "Problem": problem.name,
+        "`least_norm`": str(least_norm),
+        "Unknowns": problem.A.shape[1],
+        "Nonzeros": problem.A.nnz,
+        "Passes": passes_of(result),
+        "Seconds": seconds,
+        "Peak MiB": peak / 2**20,
+        "Peak over the matrix": peak / harness.matrix_bytes(problem.A),
+    }
+
+
+def whole_solves(quick, verdicts):
+    unknowns, patience = (200, 0) if quick else (30_000, 1)
+    for name, build in {"Fixed effects": fixed_effects, "Surface fit": surface_fit}.items():
+        sized = [Problem(name, *build(size)) for size in (unknowns, 10 * unknowns)]
+        for least_norm in True, False:
+            small, large = (whole_solve(each, least_norm, verdicts, patience) for each in sized)
+            time, peak = (figure(large[key] / small[key]) for key in ("Seconds", "Peak MiB"))
+            yield small | {"Growth of time, memory": None}
+            yield large | {"Growth of time, memory": f"{time}×, {peak}×"}
+
+
 def main():
-    options = harness.parser(__doc__, publishes=True).parse_args()
+    options = harness.parser(__doc__).parse_args()
     verdicts, rows = harness.Verdicts(), []
     for family, build in {"Grid": grid, "Scattered": scattered}.items():
         for size in QUICK_SIZES if options.quick else SIZES:
             rows.append(measure(family, build(size), verdicts))
             print(f"{family}: measured at {rows[-1]['nnz']:,} nonzeros", flush=True)
 
-    starts, tables = {}, {"growth": growth_table(rows)}
+    starts, fits = {}, list(whole_solves(options.quick, verdicts))
+    tables = {"growth": growth_table(rows), "growth-fits": harness.record_table(fits)}
     if not options.quick:
-        for route, (matrix, scheme) in STARTS.items():
-            starts[route] = harness.process_seconds(START.format(matrix=matrix, scheme=scheme))
+        for route, (matrix, is_factored) in STARTS.items():
+            code = START.format(matrix=matrix, is_factored=is_factored)
+            starts[route] = harness.process_seconds(code)
         starts["Importing alone"] = harness.process_seconds("import rbkvs_sparse")
         lines = [[route, *map(figure, seconds)] for route, seconds in starts.items()]
         tables["start-up"] = harness.table(["Process", "The first ever, s", "Later, s"], lines)
-    harness.report(options, {"matrices": rows, "start_seconds": starts}, tables, verdicts)
+    results = {"matrices": rows, "fits": fits, "start_seconds": starts}
+    harness.report(options, results, tables, verdicts)
 
 
 if __name__ == "__main__":

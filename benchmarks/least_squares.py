@@ -23,7 +23,7 @@ from pathlib import Path
 
 import _harness as harness
 from _fits import peers, problems
-from _fits.problems import ACCURACY
+from _fits.problems import TOLERANCES
 from _harness import figure, timed
 
 from rbkvs_sparse import rbkvs
@@ -44,8 +44,7 @@ def time_peer(problem, peer, patience):
 
 def time_ours(problem, label, keywords, verdicts, patience):
     """Seconds. A named method may refuse a problem or give up on it, but the default may not."""
-    accuracy = {"rtol": ACCURACY, "fit_rtol": ACCURACY}
-    solve = partial(rbkvs, problem.A, problem.b, damp=problem.damp, rng=0, **accuracy, **keywords)
+    solve = partial(rbkvs, problem.A, problem.b, damp=problem.damp, rng=0, **TOLERANCES, **keywords)
     try:
         seconds, (x, info) = timed(solve, patience=patience)
     except ValueError as refusal:
@@ -140,25 +139,21 @@ def draw(rows, path):
 
 
 def main():
-    parser = harness.parser(__doc__, publishes=True)
+    parser = harness.parser(__doc__, folder=True)
     add = parser.add_argument
-    add("folder", nargs="?", type=Path, metavar="FOLDER", help="by default, the gallery's problems")
-    add("names", nargs="*", metavar="NAME", help="by default, every problem in the folder")
     add("--method", action="append", default=[], choices=METHODS, help="also time this method")
     add("--plot", type=Path, metavar="PATH", help="draw the ratios")
     options = parser.parse_args()
 
-    folder = options.folder
-    loaders = problems.from_folder(folder) if folder else problems.from_gallery(options.quick)
     variants = {LEAST: {"least_norm": True}, ANY: {"least_norm": False}}
     for method in options.method:
         variants[f'`method="{method}"`'] = {"least_norm": False, "method": method}
 
     verdicts, rows = harness.Verdicts(), []
-    for name in harness.chosen(parser, options.names, loaders, loaders):
-        rows.append(row := measure(loaders[name](), variants, verdicts, 0 if options.quick else 1))
+    for problem in problems.asked_for(parser, options):
+        rows.append(row := measure(problem, variants, verdicts, 0 if options.quick else 1))
         cells = (f"{label.strip('`')} {ratio_cell(row, label).strip('*'):8}" for label in variants)
-        print(f"{name:20}against {row['best'] or 'no peer':13}", *cells, flush=True)
+        print(f"{problem.name:20}against {row['best'] or 'no peer':13}", *cells, flush=True)
 
     tables = {"fits": summary_table(rows, variants), "fit-ratios": problem_table(rows, variants)}
     harness.report(options, {"problems": rows}, tables, verdicts)

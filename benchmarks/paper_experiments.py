@@ -157,7 +157,7 @@ FIGURE_COLUMNS = {"momentum-type-1": 3, "momentum-type-2": 3, "consensus": 2}
 
 
 def main():
-    parser = harness.parser(__doc__)
+    parser = harness.parser(__doc__, publishes=False)
     parser.add_argument("experiments", nargs="*", help=f"any of {', '.join(EXPERIMENTS)}")
     parser.add_argument("--trials", type=int, help="trials in every mean")
     parser.add_argument("--cap", type=float, default=CAP, help="most steps in a run")

@@ -1,6 +1,6 @@
 """Speed and memory of the paper's method, beside PyAMG, kaczmarz-algorithms and DPPy.
 
-    python benchmarks/paper_speed.py [MEASUREMENT ...] [--quick] [--json PATH]
+    python benchmarks/paper_speed.py [MEASUREMENT ...] [--quick] [--json PATH] [--publish DOCS]
 
 A wrong answer, or a step count more than 15% from the paper's, ends it with a non-zero status.
 A missed speed target is marked, except with --quick. A peer that is missing is skipped.
@@ -20,8 +20,7 @@ from rbkvs_sparse import datasets, factorize, gallery, theory
 
 FIRST_SOLVE = """
 import numpy as np
-from rbkvs_sparse import gallery
-from rbkvs_sparse import rbkvs
+from rbkvs_sparse import gallery, rbkvs
 A = gallery.poisson(6)
 x, info = rbkvs(A, A @ np.ones(36), s=2, beta=0.3, rtol=1e-8, rng=0)
 assert info == 0 and np.allclose(x, 1)
@@ -188,7 +187,7 @@ def main():
     args = parser.parse_args()
     everything = [name for name, entry in MEASUREMENTS.items() if entry[2] or not args.quick]
 
-    results = []
+    results, lines = [], []
     for name in harness.chosen(parser, args.measurements, MEASUREMENTS, everything):
         measure, peer, _ = MEASUREMENTS[name]
         if peer and not importlib.util.find_spec(peer):
@@ -202,7 +201,9 @@ def main():
             )
             print(f"{row['what']:<52}{row['value']:>10.4g} {row['unit']:<9}{verdict}", flush=True)
             results.append(row)
-    harness.write_json(args.json, results)
+            lines.append([row["what"], f"{row['value']:.3g} {row['unit']}", verdict])
+    table = harness.table(["Measurement", "Value", "Target"], lines)
+    harness.report(args, {"measurements": results}, {"paper-speed": table})
 
 
 if __name__ == "__main__":

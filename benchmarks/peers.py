@@ -196,7 +196,7 @@ def summary_table(rows):
 
 
 def main():
-    options = harness.parser(__doc__, names=True, publishes=True).parse_args()
+    options = harness.parser(__doc__, names=True).parse_args()
     verdicts, rows = harness.Verdicts(), []
     for name, A, _ in harness.matrices(options):
         rows.append(row := measure(name, A, verdicts, 0.0 if options.quick else 0.05))

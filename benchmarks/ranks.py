@@ -1,6 +1,13 @@
 """Two MPI ranks beside pylops-mpi's cgls, and the passes that more parts would take.
 
-It starts its own ranks, on loopback, with the launcher of the `mpich` wheel.
+    python benchmarks/ranks.py [FOLDER [NAME ...]] [--quick] [--json PATH] [--publish DOCS]
+
+With a folder as for least_squares.py, it times two ranks against one and against SciPy's lsqr on
+unit columns instead, to rtol=1e-6 and fit_rtol=1e-6. Only a single rank can use a Cholesky factor.
+A solve that reaches the cap on passes gets no ratio.
+
+It starts its own ranks, on loopback, with the launcher of the `mpich` wheel. The times are on the
+wall clock, so the cores must be idle.
 """
 
 import argparse
@@ -13,23 +20,30 @@ import time
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
+from unittest import mock
 
 import _harness as harness
 import numpy as np
-from _large import SYSTEMS, check_solved, passes_and_scheme, printed, with_lsqr
+from _fits import peers, problems
+from _fits.problems import TOLERANCES
+from _large import SYSTEMS, check_solved, passes_of, with_lsqr
 
-from rbkvs_sparse._driver.session import Session, check_options
-from rbkvs_sparse._driver.setup import Setup
-from rbkvs_sparse._krylov.preconditioners.base import ByRows
+from rbkvs_sparse import rbkvs
+from rbkvs_sparse._krylov.preconditioners.sweeps import candidates
 from rbkvs_sparse._krylov.preconditioners.sweeps.added import AddedSweep
-from rbkvs_sparse._linear import costs
-from rbkvs_sparse._linear.read import read_matrix
-from rbkvs_sparse._linear.split import Split
-from rbkvs_sparse._linear.team import Team
+from rbkvs_sparse._linear.split import Threaded
 from rbkvs_sparse.integrations import mpi
 
 RTOL = 1e-5
-TIMEOUT = 300
+TIMEOUT = 900
+
+
+def clock():
+    """The wall clock, once every rank has arrived."""
+    from mpi4py.MPI import COMM_WORLD
+
+    COMM_WORLD.Barrier()
+    return time.perf_counter()
 
 
 def race(nonzeros, rounds):
@@ -45,51 +59,98 @@ def race(nonzeros, rounds):
     def theirs(passes):
         start = DistributedArray.to_dist(np.zeros(A.shape[1]), partition=Partition.BROADCAST)
         x, *_, history = cgls(Op, data, start, niter=passes, tol=0.0)
-        answers["pylops_mpi.cgls"] = x.local_array, f"{passes} (CGLS)"
+        answers["`pylops_mpi.cgls`"] = x.local_array, f"{passes} (none)"
         return history
 
-    def ours(s):
-        result = mpi.rbkvs(Op, data, s=s, rtol=RTOL, rng=0)
-        answers[f"mpi.rbkvs, s={s}"] = result.x, passes_and_scheme(result)
-
-    def clock():
-        comm.Barrier()
-        return time.perf_counter()
+    def ours(method):
+        result = mpi.rbkvs(Op, data, method=method, rtol=RTOL, rng=0)
+        answers[f'`mpi.rbkvs`, `method="{method}"`'] = result.x, passes_of(result)
 
     history = theirs(with_lsqr(A, b, RTOL)[1] + 50)
     needed = int(np.argmax(history <= RTOL * np.linalg.norm(b)))
-    solves = partial(theirs, needed), partial(ours, None), partial(ours, 2)
+    solves = partial(theirs, needed), partial(ours, "auto"), partial(ours, "kaczmarz")
     seconds, rows = harness.best_times(*solves, rounds=rounds, clock=clock), []
     for (who, (x, passes)), took in zip(answers.items(), seconds, strict=True):
         check_solved(who, A, x, b, RTOL)
         row = {"Solver": who, "Nonzeros": A.nnz, "Passes": passes}
         rows.append(row | {"Seconds": took, "Speed-up": seconds[0] / took})
-    if comm.rank == 0:
+    return rows
+
+
+def fit(problem, least_norm, rounds):
+    """On each rank. The first also runs the solves that need only one, while the other waits."""
+    from mpi4py.MPI import COMM_SELF, COMM_WORLD
+
+    A, b, is_first, results = problem.A, problem.b, COMM_WORLD.rank == 0, {}
+    keywords = {"damp": problem.damp, "least_norm": least_norm, "maxiter": harness.pass_cap(A)}
+    mine = np.array_split(np.arange(len(b)), COMM_WORLD.size)[COMM_WORLD.rank]
+
+    def ours(comm, rows, data):
+        results[comm.size] = mpi.rbkvs(rows, data, comm=comm, rng=0, **TOLERANCES, **keywords)
+
+    def alone(solve):
+        return lambda: is_first and solve and solve()
+
+    peer = None if least_norm else peers.scaled_lsqr(problem)
+    solves = alone(partial(ours, COMM_SELF, A, b)), partial(ours, COMM_WORLD, A[mine], b[mine])
+    *seconds, theirs = harness.best_times(*solves, alone(peer), rounds=rounds, clock=clock)
+    if not is_first:
+        return None
+    row = {"Problem": problem.name, "`least_norm`": str(least_norm)}
+    for (count, result), took in zip(results.items(), seconds, strict=True):
+        is_right = result.info == 0 and problem.is_solved_by(result.x, least_norm)
+        harness.check(is_right or result.reason == "maxiter", f"{problem.name} on {count}")
+        row[f"Passes on {count}"] = ">" * bool(result.info) + passes_of(result)
+        row[f"Seconds on {count}"] = took
+    is_done, peer_is_done = not results[2].info, peer and problem.is_fitted_by(peer())
+    return row | {
+        "Speed-up": seconds[0] / seconds[1] if is_done and not results[1].info else None,
+        "Against scaled `lsqr`": theirs / seconds[1] if is_done and peer_is_done else None,
+    }
+
+
+def as_rank(parser, options):
+    from mpi4py.MPI import COMM_WORLD
+
+    rounds, rows = 2 if options.quick else 3, []
+    if options.folder:
+        for problem in problems.asked_for(parser, options):
+            peers.complete(problem)
+            rows += [fit(problem, least_norm, rounds) for least_norm in (False, True)]
+    else:
+        rows = race(30_000 if options.quick else 5_100_000, rounds)
+    if COMM_WORLD.rank == 0:
         print(json.dumps(rows))
 
 
-def launch_race(quick):
-    mpiexec = shutil.which("mpiexec.hydra", path=Path(sys.executable).parent)
-    if not (mpiexec and find_spec("pylops_mpi")):
-        print("The race is left out: it needs the mpich and pylops-mpi packages.\n")
-        return []
-    command = [mpiexec, "-launcher", "fork", "-hosts", "127.0.0.1", "-n", "2"]
-    command += [sys.executable, __file__, "--as-rank", *(quick * ["--quick"])]
+def launcher():
+    return shutil.which("mpiexec.hydra", path=Path(sys.executable).parent)
+
+
+def on_two_ranks(quick, *arguments):
+    """The rows that `as_rank` prints. Under ``-m mpi4py``, a rank that fails ends the other."""
+    command = [launcher(), "-launcher", "fork", "-hosts", "127.0.0.1", "-n", "2"]
+    command += [sys.executable, "-m", "mpi4py", __file__, *arguments, "--as-rank"]
     # Waiting ranks give up their cores, or a busy machine would punish the peer's many exchanges.
     settings = {"MPIEXEC_TIMEOUT": str(TIMEOUT), "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
-    run = subprocess.run(command, env=os.environ | settings, stdout=subprocess.PIPE, check=True)
-    return printed(json.loads(run.stdout))
+    run = subprocess.run(
+        command + quick * ["--quick"], env=os.environ | settings, stdout=subprocess.PIPE
+    )
+    if run.returncode:
+        raise SystemExit(f"The ranks ended with status {run.returncode}")
+    return json.loads(run.stdout)
 
 
 def passes_in_parts(A, b, parts):
     """The sweeps of this many ranks with consecutive rows, taken in turn in one process."""
-    problem = Setup(read_matrix(A, copy=False), 2, 0.0, "volume", 0, 1, horizon=1)
-    rows = AddedSweep(Split([problem.A], parts, Team()), 2, "volume", 0)
-    scheme = ByRows(rows, "added sweeps", costs.sweep_pass(problem.A, 2))
-    problem.schemes.row_sweeps = lambda: scheme
-    options = check_options(None, 1.0, RTOL, 0.0, None)
-    result = Session(problem, b, None, options, None).run(None, False)
+
+    def added(workspace):
+        return AddedSweep(Threaded(workspace.entries(), parts), 2, "volume", 0)
+
+    with mock.patch.object(candidates, "row_sweep", added):
+        result = rbkvs(A, b, s=2, rtol=RTOL, rng=0)
     check_solved(f"{parts} parts", A, result.x, b, RTOL)
+    harness.check(harness.preconditioner(result.method) == "row sweeps", result.method)
     return result.iterations
 
 
@@ -97,22 +158,42 @@ def simulate(nonzeros, counts):
     for name, build in SYSTEMS.items():
         A, b = build(nonzeros[name])
         passes = {str(parts): passes_in_parts(A, b, parts) for parts in counts}
-        yield {"System": name, "Rows": len(b), **passes, "CGLS": with_lsqr(A, b, RTOL)[1]}
+        yield {"System": name, "Rows": len(b), **passes, "LSQR": with_lsqr(A, b, RTOL)[1]}
+
+
+def generated(quick):
+    rows = {}
+    if launcher() and find_spec("pylops_mpi"):
+        rows["ranks"] = on_two_ranks(quick)
+    else:
+        print("The race is left out: it needs the mpich and pylops-mpi packages.")
+    nonzeros = {"random": 300_000, "flow": 200_000, "tomography": 2_000_000}
+    counts = [2**k for k in range(9)]
+    if quick:
+        nonzeros, counts = dict.fromkeys(SYSTEMS, 10_000), [1, 4]
+    return rows | {"parts": list(simulate(nonzeros, counts))}
+
+
+def from_folder(parser, options):
+    if not (launcher() and find_spec("mpi4py")):
+        raise SystemExit("Two ranks need a launcher: pip install mpich mpi4py")
+    known, rows = problems.from_folder(options.folder), []
+    for name in harness.chosen(parser, options.names, known, known):
+        rows += on_two_ranks(options.quick, options.folder, name)
+        print(f"{name}: measured", flush=True)
+    return {"ranks-fits": rows}
 
 
 def main():
-    parser = harness.parser(__doc__)
+    parser = harness.parser(__doc__, folder=True)
     parser.add_argument("--as-rank", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.as_rank:
-        race(*((30_000, 2) if options.quick else (5_100_000, 3)))
+        as_rank(parser, options)
         return
-    rows = launch_race(options.quick)
-    nonzeros = {"random": 300_000, "flow": 200_000, "tomography": 2_000_000}
-    counts = [2**k for k in range(9)]
-    if options.quick:
-        nonzeros, counts = dict.fromkeys(SYSTEMS, 10_000), [1, 4]
-    harness.write_json(options.json, {"race": rows, "parts": printed(simulate(nonzeros, counts))})
+    rows = from_folder(parser, options) if options.folder else generated(options.quick)
+    tables = {name: harness.record_table(each) for name, each in rows.items()}
+    harness.report(options, rows, tables, cores=2)
 
 
 if __name__ == "__main__":

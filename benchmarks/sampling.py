@@ -93,7 +93,7 @@ def summary_row(rows, mode, rule):
 
 
 def main():
-    parser = harness.parser(__doc__, names=True, publishes=True)
+    parser = harness.parser(__doc__, names=True)
     parser.add_argument("-s", type=int, default=2, help="rows in a block")
     options = parser.parse_args()
 

@@ -3,12 +3,13 @@
 It needs 4 GiB of memory. The times are on the wall clock, so the cores must be idle.
 """
 
+import itertools
 import time
 from functools import partial
 
 import _harness as harness
 import numpy as np
-from _large import SYSTEMS, check_solved, passes_and_scheme, printed, with_lsqr
+from _large import SYSTEMS, check_solved, passes_of, with_lsqr
 
 from rbkvs_sparse import rbkvs
 from rbkvs_sparse._kernels.vectors import norm
@@ -19,9 +20,9 @@ RTOL = 1e-4
 GIB = 2**30
 
 
-def with_rbkvs(A, b, rtol, s, workers):
-    result = rbkvs(A, b, s=s, rtol=rtol, rng=0, workers=workers)
-    return result.x, passes_and_scheme(result)
+def with_rbkvs(A, b, rtol, method, workers):
+    result = rbkvs(A, b, method=method, rtol=rtol, rng=0, workers=workers)
+    return result.x, passes_of(result)
 
 
 def measure(who, solve, A, b):
@@ -34,9 +35,10 @@ def measure(who, solve, A, b):
 
 
 def solves(nonzeros):
-    solvers = {"lsqr": with_lsqr}
-    for s, workers in (None, 1), (None, 2), (2, 1), (2, 2):
-        solvers[f"rbkvs, s={s}, workers={workers}"] = partial(with_rbkvs, s=s, workers=workers)
+    solvers = {"SciPy's `lsqr`": with_lsqr}
+    for method, workers in itertools.product(("auto", "kaczmarz"), (1, 2)):
+        solve = partial(with_rbkvs, method=method, workers=workers)
+        solvers[f'`method="{method}", workers={workers}`'] = solve
     for size in min(nonzeros, 1_000_000), nonzeros:  # The first only compiles.
         A, b = SYSTEMS["tomography"](size)
         rows = [measure(who, solve, A, b) for who, solve in solvers.items()]
@@ -70,8 +72,9 @@ def sweep_rates(nonzeros):
 def main():
     options = harness.parser(__doc__).parse_args()
     solved, swept = (200_000, 200_000) if options.quick else (100_000_000, 20_000_000)
-    tables = {"solves": printed(solves(solved)), "sweeps": printed(sweep_rates(swept))}
-    harness.write_json(options.json, tables)
+    rows = {"scale": solves(solved), "bandwidth": list(sweep_rates(swept))}
+    tables = {name: harness.record_table(each) for name, each in rows.items()}
+    harness.report(options, rows, tables, cores=2)
 
 
 if __name__ == "__main__":

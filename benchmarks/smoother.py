@@ -1,6 +1,6 @@
 """The smoother beside PyAMG's: the time of a sweep, and the V-cycles that a solve takes.
 
-    python benchmarks/smoother.py [--quick] [--json PATH]
+    python benchmarks/smoother.py [--quick] [--json PATH] [--publish DOCS]
 
 A wrong answer ends it with a non-zero status.
 """
@@ -40,9 +40,8 @@ def sweep_times(name, A, rounds):
     for who, x in iterates.items():
         smooths = np.linalg.norm(x - expected) < 0.6 * np.linalg.norm(expected)
         harness.check(smooths, f"{who} does not smooth {name}")
-        ratio = seconds["F.smooth"] / seconds[who]
-        print(f"{name:12} {who:28} {1e3 * seconds[who]:8.2f} ms   ours / this {ratio:5.2f}")
-        yield {"matrix": name, "rows": len(b), "smoother": who, "seconds": seconds[who]}
+        row = {"Matrix": name, "Rows": len(b), "Smoother": f"`{who}`", "ms": 1e3 * seconds[who]}
+        yield row | {"Time over ours": seconds[who] / seconds["F.smooth"]}
 
 
 def cycle_counts(name, build, rounds):
@@ -71,8 +70,8 @@ def cycle_counts(name, build, rounds):
     seconds = least_seconds({case: partial(solve, *case) for case in cases}, rounds)
     for who, accel in cases:
         cycles, ratio = solve(who, accel), seconds[who, accel] / seconds["Gauss-Seidel", accel]
-        print(f"{name:12} {who:28} {accel or '':2} {cycles:4} cycles {ratio:6.2f}× the time")
-        yield {"matrix": name, "smoother": who, "accel": accel, "cycles": cycles, "ratio": ratio}
+        row = {"Matrix": name, "Smoother": who, "Inside": accel, "Cycles": cycles}
+        yield row | {"Time over Gauss-Seidel's": ratio}
 
 
 def main():
@@ -91,7 +90,8 @@ def main():
         "elasticity": partial(pyamg.smoothed_aggregation_solver, *elasticity),
     }
     cycles = [row for name, build in builders.items() for row in cycle_counts(name, build, 2)]
-    harness.write_json(arguments.json, {"sweeps": sweeps, "cycles": cycles})
+    tables = {"smoother": harness.record_table(sweeps), "cycles": harness.record_table(cycles)}
+    harness.report(arguments, {"sweeps": sweeps, "cycles": cycles}, tables)
 
 
 if __name__ == "__main__":

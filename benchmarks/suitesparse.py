@@ -7,7 +7,6 @@ SciPy reached the cap on passes. "<" marks an upper bound: we did. A wrong answe
 with a non-zero status. docs/benchmarks.md describes each case.
 """
 
-import re
 from pathlib import Path
 
 import _harness as harness
@@ -183,13 +182,9 @@ def ratio_table(rows):
     return harness.table(header, lines)
 
 
-def last_scheme(method):
-    return [method, *re.findall("simultaneous|sweep|whole", method)][-1]
-
-
 def cost_table(rows):
-    header = ["Matrix", "SciPy ms (passes)", "`rbkvs` ms (passes)", "Scheme", "MiB", "`lsqr` MiB"]
-    header += ["`factorize` set-up ms", "Later solve ms", "Scheme"]
+    header = ["Matrix", "SciPy ms (passes)", "`rbkvs` ms (passes)", "Preconditioner", "MiB"]
+    header += ["`lsqr` MiB", "`factorize` set-up ms", "Later solve ms", "Preconditioner"]
 
     def cost(one):
         return f"{'>' * one['capped']}{figure(1e3 * one['seconds'])} ({one['passes']})"
@@ -200,21 +195,21 @@ def cost_table(rows):
         lines.append(
             [
                 *(row["name"], cost(faster_peer(once)), cost(once["ours"])),
-                last_scheme(once["ours"]["method"]),
+                harness.preconditioner(once["ours"]["method"]),
                 *(figure(row["bytes"][who] / 2**20) for who in ("ours", "lsqr")),
                 *(figure(1e3 * kept[stage]) for stage in ("setup_seconds", "solve_seconds")),
-                last_scheme(kept["method"]),
+                harness.preconditioner(kept["method"]),
             ]
         )
     return harness.table(header, lines)
 
 
-def profile(cases, solver):
-    """The solver's time over the best time, for each case that it finished, in rising order."""
+def profile(pairs, side):
+    """One side's time over the better time, for each pair that it finished, in rising order."""
     return sorted(
-        runs[solver]["seconds"] / min(one["seconds"] for one in runs.values() if not one["capped"])
-        for runs in cases
-        if not runs[solver]["capped"]
+        pair[side]["seconds"] / min(one["seconds"] for one in pair if not one["capped"])
+        for pair in pairs
+        if not pair[side]["capped"]
     )
 
 
@@ -222,40 +217,41 @@ def draw_profiles(rows, path):
     from matplotlib.figure import Figure
 
     panels = {
-        "One solve": ["one"],
-        CASES["hundred"]: ["hundred"],
-        "Noisy and own b": ["noisy", "own"],
+        "One solve of a consistent system": ["one"],
+        f"{SOLVES} solves with one matrix": ["hundred"],
+        "Our lsqr on noisy or supplied data": ["noisy", "own"],
     }
-    styles = {
-        "ours": ("rbkvs_sparse", "-"),
-        "lsqr": ("SciPy lsqr", "--"),
-        "lsmr": ("SciPy lsmr", ":"),
-    }
-    plot = Figure(figsize=(9.6, 3.4), layout="constrained")
+    colours = {"rbkvs_sparse": "#0072b2", "The faster of SciPy's lsqr and lsmr": "#d55e00"}
+    plot = Figure(figsize=(9.6, 3.6), layout="constrained")
     grid = plot.subplots(1, len(panels), sharey=True)
     for axes, (title, keys) in zip(grid, panels.items(), strict=True):
         cases = [row["cases"][key] for row in rows for key in keys if key in row["cases"]]
-        factors = {solver: profile(cases, solver) for solver in styles}
-        end = 2 * max((each[-1] for each in factors.values() if each), default=1)
-        for solver, (label, style) in styles.items():
-            shares = 100 * np.arange(len(factors[solver]) + 1) / max(len(cases), 1)
-            x, y = [1, *factors[solver], end], [*shares, shares[-1]]
-            axes.step(x, y, style, where="post", label=label, linewidth=2)
-        axes.set(xscale="log", xlim=(1, end), ylim=(0, 103))
-        axes.set_title(f"{title} ({len(cases)} systems)", fontsize=10)
+        pairs = [(runs["ours"], faster_peer(runs)) for runs in cases]
+        curves = [profile(pairs, side) for side in range(2)]
+        end = max(2 * max((each[-1] for each in curves if each), default=1), 12)
+        for factors, (label, colour) in zip(curves, colours.items(), strict=True):
+            shares = 100 * np.arange(len(factors) + 1) / max(len(pairs), 1)
+            # A curve starts, with a dot, at the share of the systems on which it is the faster.
+            wins = factors.count(1.0)
+            x, y = [1, *factors[wins:], end], [*shares[wins:], shares[-1]]
+            style = {"color": colour, "linewidth": 2.5, "marker": "o", "markevery": [0]}
+            axes.step(x, y, where="post", label=label, **style)
+        axes.set(xscale="log", xlim=(end**-0.05, end), ylim=(-6, 108))
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.set_title(f"{title}\n({len(pairs)} systems)", fontsize=10)
         axes.xaxis.set_major_formatter("{x:,.0f}×")
-        axes.tick_params(which="minor", labelbottom=False)
+        axes.tick_params(which="minor", bottom=False, labelbottom=False)
         axes.grid(alpha=0.3)
     grid[0].set_ylabel("systems solved, %")
-    grid[1].set_xlabel("time allowed, as a multiple of the fastest solver's on that system")
+    grid[1].set_xlabel("time allowed, as a multiple of the faster side's on that system")
     plot.legend(
-        *grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+        *grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
     )
     harness.save_figure(plot, path)
 
 
 def main():
-    parser = harness.parser(__doc__, names=True, publishes=True)
+    parser = harness.parser(__doc__, names=True)
     parser.add_argument("--plot", type=Path, metavar="PATH", help="draw the performance profile")
     options = parser.parse_args()
 

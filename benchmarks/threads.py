@@ -1,7 +1,13 @@
 """Time to solution on several threads against one, set-up included.
 
+    python benchmarks/threads.py [FOLDER [NAME ...]] [--workers 2] [--quick]
+                                 [--json PATH] [--publish DOCS]
+
 The times are on the wall clock, so the cores must be idle. The ceiling is the speed-up of as many
 separate solves, run side by side: what the machine gives when nothing needs to be combined.
+
+Generated consistent systems are solved to rtol=1e-5. A surface fit, and the problems of a folder as
+for least_squares.py, are solved to rtol=1e-6 and fit_rtol=1e-6.
 """
 
 import time
@@ -10,58 +16,92 @@ from functools import partial
 
 import _harness as harness
 import numpy as np
-from _large import SYSTEMS, check_solved, passes_and_scheme, printed
+from _fits import peers, problems
+from _fits.problems import TOLERANCES, Problem
+from _large import SYSTEMS, check_solved, passes_of
 
-from rbkvs_sparse import rbkvs
+from rbkvs_sparse import gallery, rbkvs
 
 RTOL = 1e-5
 
 
-def compare(name, A, b, s, workers, rounds):
+def compare(name, A, b, keywords, check, workers, rounds):
     counts, results = (1, workers), {}
 
     def solve(count):
-        results[count] = rbkvs(A, b, s=s, rtol=RTOL, rng=0, workers=count)
+        results[count] = rbkvs(A, b, rng=0, workers=count, **keywords)
 
     def separately():
         with ThreadPoolExecutor(workers) as pool:
-            list(pool.map(lambda own: rbkvs(own, b, s=s, rtol=RTOL, rng=0), copies))
+            list(pool.map(lambda own: rbkvs(own, b, rng=0, **keywords), copies))
 
     copies = [A.copy() for _ in range(workers)]
     solves = (partial(solve, count) for count in counts)
     *seconds, apart = harness.best_times(
         *solves, separately, rounds=rounds, clock=time.perf_counter
     )
-    row = {"System": name, "Nonzeros": A.nnz, "s": str(s)}
+    shown = (f"`{key}={keywords[key]!r}`" for key in ("method", "least_norm") if key in keywords)
+    row = {"System": name, "Nonzeros": A.nnz, "Keywords": ", ".join(shown).replace("'", '"')}
     for count, took in zip(counts, seconds, strict=True):
-        check_solved(f"workers={count} on {name}", A, results[count].x, b, RTOL)
-        row[f"Passes on {count}"] = passes_and_scheme(results[count])
+        check(f"workers={count} on {name}", results[count])
+        row[f"Passes on {count}"] = passes_of(results[count])
         row[f"Seconds on {count}"] = took
+    print(f"{name}: measured", flush=True)
     return row | {"Speed-up": seconds[0] / seconds[1], "Ceiling": workers * seconds[0] / apart}
 
 
-def comparisons(large, small, workers, rounds):
+def system(name, A, b, **keywords):
+    """The first arguments of `compare`."""
+
+    def check(who, result):
+        check_solved(who, A, result.x, b, RTOL)
+
+    return name, A, b, {"rtol": RTOL, **keywords}, check
+
+
+def fit(problem, **keywords):
+    """The same for a least-squares problem, whose solution may be unknown."""
+
+    def check(who, result):
+        is_right = problem.is_solved_by(result.x, keywords.get("least_norm", True))
+        harness.check(result.info == 0 and is_right, who)
+
+    return problem.name, problem.A, problem.b, TOLERANCES | keywords | {"damp": problem.damp}, check
+
+
+def generated(quick, workers):
+    large, small, side = (300_000, [], 40) if quick else (5_100_000, [700_000, 50_000], 400)
     for name, build in SYSTEMS.items():
         A, b = build(large)
-        for s in None, 2:
-            yield compare(name, A, b, s, workers, rounds)
+        yield system(name, A, b)
+        yield system(name, A, b, method="kaczmarz")
+    surface = Problem("surface fit", *gallery.surface_fit(side, side**2 // 2, rng=0))
+    yield fit(surface, method="cholesky")
     A, _ = SYSTEMS["random"](large // 5)
     B = A @ np.random.default_rng(1).standard_normal((A.shape[1], 8 * workers))
-    yield compare(f"random, {8 * workers} right-hand sides", A, B, None, workers, rounds)
+    yield system(f"random, {8 * workers} right-hand sides", A, B)
     for nonzeros in small:
         for name, build in SYSTEMS.items():
-            yield compare(name, *build(nonzeros), None, workers, 2 * rounds)
+            yield system(name, *build(nonzeros))
+
+
+def from_folder(parser, options):
+    for problem in problems.asked_for(parser, options):
+        peers.complete(problem)
+        yield fit(problem)
+        yield fit(problem, least_norm=False)
 
 
 def main():
-    parser = harness.parser(__doc__)
+    parser = harness.parser(__doc__, folder=True)
     parser.add_argument("--workers", type=int, default=2, help="threads to compare with one")
     options = parser.parse_args()
-    if options.workers < 2:
+    if (workers := options.workers) < 2:
         parser.error("--workers must be at least 2")
-    large, small, rounds = (500_000, [], 2) if options.quick else (5_100_000, [700_000, 50_000], 5)
-    rows = printed(comparisons(large, small, options.workers, rounds))
-    harness.write_json(options.json, {"threads": rows})
+    cases = from_folder(parser, options) if options.folder else generated(options.quick, workers)
+    rows = [compare(*case, workers, rounds=2 if options.quick else 5) for case in cases]
+    tables = {"threads-fits" if options.folder else "threads": harness.record_table(rows)}
+    harness.report(options, {"threads": rows}, tables, cores=workers)
 
 
 if __name__ == "__main__":

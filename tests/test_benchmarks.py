@@ -16,25 +16,39 @@ from scipy import io, sparse
 
 ROOT = Path(__file__).parents[1]
 BENCHMARKS, PAGE = ROOT / "benchmarks", ROOT / "docs" / "benchmarks.md"
-OPTIONAL = "dppy|kaczmarz|matplotlib|mpi4py|pyamg|pylops|pylops_mpi|qdldl"
+OPTIONAL = "dppy|kaczmarz|matplotlib|mpi4py|pyamg|pylops|pylops_mpi|qdldl|sklearn"
+HAS_RANKS = find_spec("mpi4py") and shutil.which("mpiexec.hydra", path=Path(sys.executable).parent)
 # script -> the tables of docs/benchmarks.md that its quick mode writes
 TABLES = {
     "suitesparse.py": {"scipy", "ratios", "costs"},
     "peers.py": {"peers", "peer-ratios"},
     "sampling.py": {"sampling", "sampling-passes"},
-    "growth.py": {"growth"},
+    "growth.py": {"growth", "growth-fits"},
+    "repeated.py": {"refactorize", "variances"},
+    "least_squares.py": {"fits", "fit-ratios"},
+    "bounds.py": {"bounds"},
+    "clients.py": {"clients"},
+    "threads.py": {"threads"},
+    "ranks.py": {"ranks", "parts"} if HAS_RANKS and find_spec("pylops_mpi") else {"parts"},
+    "scale.py": {"scale", "bandwidth"},
+    "smoother.py": {"smoother", "cycles"},
+    "paper_speed.py": {"paper-speed"},
 }
 # Runs a script with a solver whose answer is 1% off, though it reports success.
 SABOTAGE = """
 import runpy, sys
 import rbkvs_sparse
 
-def spoilt(*arguments, honest=rbkvs_sparse.rbkvs, **options):
-    result = honest(*arguments, **options)
-    result.x *= 1.01
-    return result
+def spoilt(honest):
+    def solve(*arguments, **options):
+        result = honest(*arguments, **options)
+        result.x *= 1.01
+        return result
 
-rbkvs_sparse.rbkvs = spoilt
+    return solve
+
+rbkvs_sparse.rbkvs = spoilt(rbkvs_sparse.rbkvs)
+rbkvs_sparse.Factorization.solve = spoilt(rbkvs_sparse.Factorization.solve)
 del sys.argv[0]
 runpy.run_path(sys.argv[0], run_name="__main__")
 """
@@ -105,7 +119,7 @@ def split(page):
 
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_a_quick_run_writes_finite_figures(quick, script):
-    if script == "ranks.py" and not find_spec("pylops_mpi"):
+    if script == "ranks.py" and "ranks" not in TABLES[script]:
         assert quick(script)[0]["parts"]
         pytest.skip("without pylops_mpi it counts passes, and times nothing")
     figures = list(numbers(quick(script)[0]))
@@ -145,6 +159,25 @@ def test_each_sampling_rule_and_mode_really_runs(quick):
     assert all(accelerated[rule]["passes"] < run["passes"] for rule, run in paper.items())
 
 
+def test_the_smoother_loses_on_poisson(quick):
+    rows = quick("smoother.py")[0]["cycles"]
+    cycles = {(row["Matrix"], row["Smoother"], row["Inside"]): row["Cycles"] for row in rows}
+    assert (
+        cycles["Poisson 2-D", "Gauss-Seidel", None]
+        < cycles["Poisson 2-D", "install_smoother", None]
+    )
+
+
+def test_more_parts_take_more_passes(quick):
+    assert all(row["1"] < row["4"] for row in quick("ranks.py")[0]["parts"])
+
+
+def test_the_tables_name_the_preconditioner_that_was_asked_for(quick):
+    passes = {row["Keywords"]: row["Passes on 2"] for row in quick("threads.py")[0]["threads"]}
+    assert passes['`method="cholesky"`'].endswith("(Cholesky)")
+    assert passes['`method="kaczmarz"`'].endswith("sweeps)")
+
+
 def test_a_run_at_the_cap_is_marked_and_left_out_of_the_second_mean(tmp_path):
     # SciPy needs millions of passes for singular values spread evenly over seven decades.
     io.mmwrite(tmp_path / "graded.mtx", sparse.diags_array([0.96**k for k in range(400)]))
@@ -154,7 +187,10 @@ def test_a_run_at_the_cap_is_marked_and_left_out_of_the_second_mean(tmp_path):
     assert "| graded | 400×400 | 400 | >" in done.stdout
 
 
-@pytest.mark.parametrize("script", TABLES)
+@pytest.mark.parametrize(
+    "script",
+    ["suitesparse.py", "peers.py", "sampling.py", "growth.py", "repeated.py", "threads.py"],
+)
 def test_a_wrong_answer_fails_the_run_and_is_not_published(script, tmp_path):
     shutil.copy(PAGE, tmp_path)
     done = launch("-c", SABOTAGE, BENCHMARKS / script, "--quick", "--publish", tmp_path)
@@ -174,8 +210,7 @@ def fits(tmp_path):
             matrix = dict(arrays)
         np.savez(path, b=rng.standard_normal(shape[0]), **matrix)
     (tmp_path / "manifest.csv").write_text("name,damp,lsqr,cholmod\ndamped,0.5,>9,no\n")
-    marks = (f"<!-- {name} --><!-- /{name} -->" for name in ("fits", "fit-ratios"))
-    (tmp_path / PAGE.name).write_text("\n".join(marks))
+    shutil.copy(PAGE, tmp_path)
     return BENCHMARKS / "least_squares.py", tmp_path, "--quick", "--publish", tmp_path
 
 
@@ -190,6 +225,20 @@ def test_least_squares_problems_from_a_folder(fits, tmp_path):
     expected = damped["seconds"]["scaled lsqr"] / damped["seconds"]['`method="cholesky"`']
     assert float(row.split("|")[-2].strip(" *×")) == pytest.approx(expected, rel=0.06)
     assert (tmp_path / "images" / "least-squares.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("script", "table"),
+    [("threads.py", "threads-fits"), ("ranks.py", "ranks-fits"), ("repeated.py", "refactorize")],
+)
+def test_a_named_problem_is_solved_with_and_without_the_least_norm(fits, script, table, tmp_path):
+    if script == "ranks.py" and not HAS_RANKS:
+        pytest.skip("mpich and mpi4py are not installed")
+    _, folder, *options = fits
+    done = launch(BENCHMARKS / script, folder, "damped", *options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    published = split(tmp_path / PAGE.name)[1][table]
+    assert re.findall(r"^\| (damped|wide) ", published, re.MULTILINE) == 2 * ["damped"]
 
 
 def test_a_wrong_fit_or_a_long_solution_fails_the_run(fits, tmp_path):

@@ -1,8 +1,6 @@
 """The examples of the manual, on smaller grids: each must still show what its page says."""
 
-import json
 import runpy
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -63,19 +61,3 @@ def test_every_method_reaches_consensus_and_momentum_sooner(tmp_path):
     gossip, momentum, *accelerated = (np.flatnonzero(d < 1e-6)[0] for d in distances.values())
     assert 10 * max(accelerated) < momentum < gossip
     assert_draws(lambda path: consensus.draw(distances, path), tmp_path)
-
-
-def test_the_smoother_benchmark_shows_the_loss_on_poisson(tmp_path, monkeypatch):
-    pytest.importorskip("pyamg")
-    output = tmp_path / "figures.json"
-    monkeypatch.setattr(sys, "argv", ["smoother.py", "--quick", "--json", str(output)])
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    for name in "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS":
-        monkeypatch.setenv(name, "1")  # As the harness does, but undone after the test.
-    runpy.run_path(ROOT / "benchmarks" / "smoother.py", run_name="__main__")
-    rows = json.loads(output.read_text())["cycles"]
-    cycles = {(row["matrix"], row["smoother"], row["accel"]): row["cycles"] for row in rows}
-    assert (
-        cycles["Poisson 2-D", "Gauss-Seidel", None]
-        < cycles["Poisson 2-D", "install_smoother", None]
-    )

@@ -1,1 +1,1 @@
-"""The parts of least_squares.py: its problems, their solutions, and the other solvers."""
+"""Least-squares problems, their solutions, and the other solvers."""

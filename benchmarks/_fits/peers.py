@@ -23,6 +23,8 @@ SHIFT = 1e-13
 LEAST_NORM_SHIFT = 1e-10
 # Steps of conjugate gradients that may make up for the shift.
 MOST_STEPS = 200
+# The same for plain iterative refinement.
+REFINEMENTS = 10
 # The reference runs of LSQR stop at this tolerance. With one of these codes, they converged.
 TIGHT, CONVERGED = 1e-14, (0, 1, 2, 4, 5)
 
@@ -37,7 +39,7 @@ def scaled_lsqr(problem):
     return stop and (lambda: _lsqr_on_unit_columns(problem, **stop)[0])
 
 
-def cholmod(problem):
+def cholmod(problem, factor=None):
     """CHOLMOD on the smaller Gram matrix, scaled, and as few refining steps as will do."""
     if cholesky_AAt is None or problem.notes.get("cholmod") == "no":
         return None
@@ -49,12 +51,41 @@ def cholmod(problem):
             raise StopIteration
 
     try:
-        _by_factor(problem, MOST_STEPS, note)
+        _by_factor(problem, MOST_STEPS, note, factor=factor)
     except StopIteration:
-        return lambda: _by_factor(problem, len(fits))
+        return lambda: _by_factor(problem, len(fits), factor=factor)
     except CholmodError:
         pass
     return None
+
+
+def cholmod_again(problem):
+    """The same, but the ordering and the symbolic analysis are done beforehand."""
+    kept = []
+
+    def refactor(B, shift):
+        if kept:
+            kept[0].cholesky_AAt_inplace(sparse.csc_matrix(B.T), beta=shift)
+        else:
+            kept.append(_factor(B, shift))
+        return kept[0]
+
+    return cholmod(problem, refactor)
+
+
+def least_residual(problem):
+    """For a problem whose factor can be afforded."""
+    return problem.residual(_best_by_factor(problem, scaled=True))
+
+
+def variances(problem, columns):
+    """Those of a few unknowns that the data determine, with refinement to undo the shift."""
+    B, scales = _unit_columns(_with_damping(problem.A, problem.damp))
+    solve, units = _factor(B, SHIFT), 1.0 * (np.arange(B.shape[1])[:, None] == columns)
+    Y = solve(units)
+    for _ in range(REFINEMENTS):
+        Y += solve(units - B.T @ (B @ Y))
+    return scales[columns] ** 2 * (units * Y).sum(axis=0)
 
 
 def complete(problem):
@@ -119,7 +150,7 @@ def _factor(B, shift):
     return linalg.splu(G, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
 
 
-def _by_factor(problem, steps, watch=None, scaled=True):
+def _by_factor(problem, steps, watch=None, scaled=True, factor=None):
     """Conjugate gradients on the normal equations, of the second kind if `A` is wide.
 
     Without scaling they are of the first kind, and their iterates stay in the row space.
@@ -128,7 +159,8 @@ def _by_factor(problem, steps, watch=None, scaled=True):
     is_wide = scaled and len(b) < n
     B = _with_damping(A.T.tocsr() if is_wide else A, problem.damp)
     B, scales = _unit_columns(B) if scaled else (B, 1.0)
-    solve = _factor(B, SHIFT if scaled else LEAST_NORM_SHIFT * B.power(2).sum(axis=0).max())
+    shift = SHIFT if scaled else LEAST_NORM_SHIFT * B.power(2).sum(axis=0).max()
+    solve = (factor or _factor)(B, shift)
 
     def answer(y):
         return (B @ y)[:n] if is_wide else scales * y

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from zipfile import BadZipFile
 
 import numpy as np
+from _harness import chosen
 from numpy.linalg import norm
 from scipy import sparse
 
@@ -13,6 +14,7 @@ from rbkvs_sparse import gallery
 
 # Every solver is asked for a misfit ‖A(x - x*)‖ of this fraction of ‖b‖.
 ACCURACY = 1e-6
+TOLERANCES = {"rtol": ACCURACY, "fit_rtol": ACCURACY}
 # Room in the checks: a solver only estimates its misfit, and that much misfit moves ‖x‖.
 MISFIT_SLACK, NORM_SLACK = 1.5, 1.005
 
@@ -39,8 +41,32 @@ class Problem:
     def is_fitted_by(self, x, slack=MISFIT_SLACK):
         return self.residual(x) <= self.allowed_residual(slack * ACCURACY)
 
+    def is_stationary_at(self, x):
+        """A weaker test, which needs no solution: no gradient step gains more than the misfit."""
+        descent = self.A.T @ (self.b - self.A @ x) - self.damp**2 * x
+        squares = self.A.power(2).sum(axis=0) + self.damp**2
+        step = descent / np.where(squares > 0, squares, 1)
+        image = math.hypot(norm(self.A @ step), self.damp * norm(step))
+        return step @ descent <= MISFIT_SLACK * ACCURACY * norm(self.b) * image
+
+    def is_solved_by(self, x, least_norm):
+        """The strictest test that what is known of the solution allows."""
+        if self.least_residual is None or self.least_norm is None:
+            return self.is_stationary_at(x)
+        return self.is_fitted_by(x) and (not least_norm or self.is_shortest(x))
+
     def is_shortest(self, x):
         return norm(x) <= NORM_SLACK * self.least_norm
+
+
+def asked_for(parser, options, generated=None):
+    """The problems that the command names. `generated` narrows the gallery's."""
+    if options.folder:
+        loaders, generated = from_folder(options.folder), None
+    else:
+        loaders = from_gallery(options.quick)
+    names = chosen(parser, options.names, loaders, generated or loaders)
+    return (loaders[name]() for name in names)
 
 
 def from_folder(folder):

@@ -6,7 +6,16 @@ os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
 
 from .command import Verdicts, check, chosen, parser, write_json
 from .measure import best_times, peak_bytes, process_seconds, timed
-from .output import figure, mean_ratio, ratio_summary, report, save_figure, table
+from .output import (
+    figure,
+    mean_ratio,
+    preconditioner,
+    ratio_summary,
+    record_table,
+    report,
+    save_figure,
+    table,
+)
 from .problems import TOLERANCE, consistent, matrices, matrix_bytes, pass_cap, relative_residual
 
 __all__ = [
@@ -23,8 +32,10 @@ __all__ = [
     "parser",
     "pass_cap",
     "peak_bytes",
+    "preconditioner",
     "process_seconds",
     "ratio_summary",
+    "record_table",
     "relative_residual",
     "report",
     "save_figure",

@@ -5,8 +5,8 @@ import json
 from pathlib import Path
 
 
-def parser(doc, *, names=False, publishes=False):
-    """The options of every benchmark; on request, also matrix names and ``--publish``."""
+def parser(doc, *, names=False, folder=False, publishes=True):
+    """The options of every benchmark; on request, also matrices or a folder of problems."""
     options = argparse.ArgumentParser(
         description=doc, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -19,6 +19,10 @@ def parser(doc, *, names=False, publishes=False):
             metavar="NAME",
             help="SuiteSparse names or files; by default, every matrix in RBKVS_MATRIX_DIR",
         )
+    if folder:
+        add = options.add_argument
+        add("folder", nargs="?", type=Path, metavar="FOLDER", help="by default, generated problems")
+        add("names", nargs="*", metavar="NAME", help="by default, every problem in the folder")
     if publishes:
         options.add_argument(
             "--publish",

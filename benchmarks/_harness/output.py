@@ -7,9 +7,17 @@ from importlib.metadata import version
 from pathlib import Path
 from statistics import geometric_mean
 
-from .command import write_json
+from .command import Verdicts, write_json
 
 LOSSES_NAMED = 3
+# A word of `Result.method`, and what a table calls it.
+PRECONDITIONERS = {
+    "Cholesky": "Cholesky",
+    "QR": "dense QR",
+    "row sweeps": "row sweeps",
+    "column sweeps": "column sweeps",
+    "scaling": "scaling",
+}
 
 
 def figure(value):
@@ -29,6 +37,23 @@ def table(header, rows):
     return "\n".join(f"| {' | '.join(map(str, cells))} |" for cells in lines)
 
 
+def record_table(rows):
+    """A table of dictionaries that have the same keys."""
+
+    def cell(value):
+        if isinstance(value, float):
+            return figure(value)
+        return f"{value:,}" if isinstance(value, int) else value or "–"
+
+    return table(list(rows[0]), [map(cell, row.values()) for row in rows])
+
+
+def preconditioner(method):
+    """The one that finished a solve, from its `Result.method`."""
+    last = method.partition(";")[0].rpartition(", then")[2]
+    return next((name for word, name in PRECONDITIONERS.items() if word in last), "none")
+
+
 def ratio_summary(subject, ratios):
     """A table of means and losses. `ratios` maps a label to (matrix, ratio, mark of a cap)."""
     lines = []
@@ -45,20 +70,21 @@ def ratio_summary(subject, ratios):
     return table(header, lines)
 
 
-def machine():
+def machine(cores):
     cpuinfo = Path("/proc/cpuinfo")
     model = cpuinfo.exists() and re.search(r"model name\s*: (.*)", cpuinfo.read_text())
     processor = model[1] if model else platform.processor() or platform.machine()
     libraries = ", ".join(f"{name} {version(name)}" for name in ("NumPy", "SciPy", "Numba"))
-    return f"One core of {processor}; Python {platform.python_version()}, {libraries}."
+    used = "One core" if cores == 1 else f"{cores} cores"
+    return f"{used} of {processor}; Python {platform.python_version()}, {libraries}."
 
 
-def report(options, results, tables, verdicts):
+def report(options, results, tables, verdicts=None, cores=1):
     """Print the tables and write the JSON. Then, if every answer was right, publish."""
-    first = next(iter(tables))
-    tables = tables | {first: f"{tables[first]}\n\n{machine()}"}
+    first, verdicts = next(iter(tables)), verdicts or Verdicts()
+    tables = tables | {first: f"{tables[first]}\n\n{machine(cores)}"}
     print("", *tables.values(), sep="\n\n")
-    write_json(options.json, {"machine": machine(), "wrong": verdicts.wrong} | results)
+    write_json(options.json, {"machine": machine(cores), "wrong": verdicts.wrong} | results)
     verdicts.conclude()
     if options.publish:
         page = options.publish / "benchmarks.md"
