@@ -46,7 +46,7 @@ def compare(name, A, b, keywords, check, workers, rounds):
         check(f"workers={count} on {name}", results[count])
         row[f"Passes on {count}"] = passes_of(results[count])
         row[f"Seconds on {count}"] = took
-    print(f"{name}: measured", flush=True)
+    print(f"{name:32}{row['Keywords']:24}{seconds[0] / seconds[1]:.2f}×", flush=True)
     return row | {"Speed-up": seconds[0] / seconds[1], "Ceiling": workers * seconds[0] / apart}
 
 

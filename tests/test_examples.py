@@ -61,3 +61,27 @@ def test_every_method_reaches_consensus_and_momentum_sooner(tmp_path):
     gossip, momentum, *accelerated = (np.flatnonzero(d < 1e-6)[0] for d in distances.values())
     assert 10 * max(accelerated) < momentum < gossip
     assert_draws(lambda path: consensus.draw(distances, path), tmp_path)
+
+
+def test_the_regression_has_the_slopes_and_standard_errors_of_dense_numpy():
+    regression = example("regression")
+    A, wages, months = regression.problem(observations=1500, workers=200, firms=30)
+    slopes, errors = regression.regress(A, wages, months)
+    B, y = np.sqrt(months)[:, None] * A.toarray(), np.sqrt(months) * wages
+    inverse = np.linalg.pinv(B, rtol=1e-11)
+    noise = np.sum((y - B @ (inverse @ y)) ** 2) / (len(y) - np.linalg.matrix_rank(B))
+    assert_allclose(slopes, inverse[-2:] @ y, rtol=1e-6)
+    assert_allclose(errors, np.sqrt(noise) * np.linalg.norm(inverse[-2:], axis=1), rtol=1e-6)
+    assert (abs(slopes - regression.SLOPES) < 4 * errors).all()
+
+
+def test_reweighting_minimises_hubers_loss_and_ignores_the_outliers(tmp_path):
+    huber = example("huber")
+    A, b, _, points = problem = huber.problem(size=30, points=1500)
+    surfaces, _ = huber.run(*problem)
+    plain, robust, clean = surfaces.values()
+    pull = b - A @ robust
+    pull[:points] = pull[:points].clip(-huber.THRESHOLD, huber.THRESHOLD)
+    assert np.linalg.norm(A.T @ pull) < 1e-3 * np.linalg.norm(abs(A.T) @ abs(pull))
+    assert np.linalg.norm(robust - clean) < np.linalg.norm(plain - clean) / 5
+    assert_draws(lambda path: huber.draw(surfaces, path), tmp_path)

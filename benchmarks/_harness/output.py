@@ -13,7 +13,7 @@ LOSSES_NAMED = 3
 # A word of `Result.method`, and what a table calls it.
 PRECONDITIONERS = {
     "Cholesky": "Cholesky",
-    "QR": "dense QR",
+    "dense QR": "dense QR",
     "row sweeps": "row sweeps",
     "column sweeps": "column sweeps",
     "scaling": "scaling",

@@ -12,7 +12,7 @@ from rbkvs_sparse import gallery, rbkvs
 METHODS = {
     "gossip (s=1, beta=0)": {"s": 1, "beta": 0.0},
     "momentum (s=2, beta=0.45)": {"s": 2, "beta": 0.45},
-    "accelerated sweeps (s=2)": {"s": 2},
+    "LSQR with sweeps (s=2)": {"s": 2},
     "default": {},
 }
 
