@@ -81,11 +81,14 @@ def first_passes(A, case, options, verdicts):
 
 def least_squares(A, case, verdicts):
     """Sweeps over both rows and columns hold the most."""
-    b, results = np.random.default_rng(2).standard_normal(A.shape[0]), []
-    rbkvs(scattered(2000), b[:200], s=2, rng=0)  # Compiling takes memory too.
-    held = memory(A, lambda: results.append(rbkvs(A, b, s=2, rtol=1e-6, rng=0)))
-    r = b - A @ results[0].x
-    right = results[0].info == 0 and norm(A.T @ r) <= 1e-6 * norm(A.data) * norm(r)
+    b = np.random.default_rng(2).standard_normal(A.shape[0])
+
+    def solve():
+        return rbkvs(A, b, s=2, rtol=1e-6, rng=0)
+
+    result = solve()  # Compiling takes memory too, so the second solve is the one measured.
+    held, r = memory(A, solve), b - A @ result.x
+    right = result.info == 0 and norm(A.T @ r) <= 1e-6 * norm(A.data) * norm(r)
     verdicts.check(right, case)
     return held
 
