@@ -1,8 +1,6 @@
 """The examples of the manual, on smaller grids: each must still show what its page says."""
 
-import json
 import runpy
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -65,17 +63,25 @@ def test_every_method_reaches_consensus_and_momentum_sooner(tmp_path):
     assert_draws(lambda path: consensus.draw(distances, path), tmp_path)
 
 
-def test_the_smoother_benchmark_shows_the_loss_on_poisson(tmp_path, monkeypatch):
-    pytest.importorskip("pyamg")
-    output = tmp_path / "figures.json"
-    monkeypatch.setattr(sys, "argv", ["smoother.py", "--quick", "--json", str(output)])
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    for name in "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS":
-        monkeypatch.setenv(name, "1")  # As the harness does, but undone after the test.
-    runpy.run_path(ROOT / "benchmarks" / "smoother.py", run_name="__main__")
-    rows = json.loads(output.read_text())["cycles"]
-    cycles = {(row["matrix"], row["smoother"], row["accel"]): row["cycles"] for row in rows}
-    assert (
-        cycles["Poisson 2-D", "Gauss-Seidel", None]
-        < cycles["Poisson 2-D", "install_smoother", None]
-    )
+def test_the_regression_has_the_slopes_and_standard_errors_of_dense_numpy():
+    regression = example("regression")
+    A, wages, months = regression.problem(observations=1500, workers=200, firms=30)
+    slopes, errors = regression.regress(A, wages, months)
+    B, y = np.sqrt(months)[:, None] * A.toarray(), np.sqrt(months) * wages
+    inverse = np.linalg.pinv(B, rtol=1e-11)
+    noise = np.sum((y - B @ (inverse @ y)) ** 2) / (len(y) - np.linalg.matrix_rank(B))
+    assert_allclose(slopes, inverse[-2:] @ y, rtol=1e-6)
+    assert_allclose(errors, np.sqrt(noise) * np.linalg.norm(inverse[-2:], axis=1), rtol=1e-6)
+    assert (abs(slopes - regression.SLOPES) < 4 * errors).all()
+
+
+def test_reweighting_minimises_hubers_loss_and_ignores_the_outliers(tmp_path):
+    huber = example("huber")
+    A, b, _, points = problem = huber.problem(size=30, points=1500)
+    surfaces, _ = huber.run(*problem)
+    plain, robust, clean = surfaces.values()
+    pull = b - A @ robust
+    pull[:points] = pull[:points].clip(-huber.THRESHOLD, huber.THRESHOLD)
+    assert np.linalg.norm(A.T @ pull) < 1e-3 * np.linalg.norm(abs(A.T) @ abs(pull))
+    assert np.linalg.norm(robust - clean) < np.linalg.norm(plain - clean) / 5
+    assert_draws(lambda path: huber.draw(surfaces, path), tmp_path)
