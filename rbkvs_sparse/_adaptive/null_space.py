@@ -185,7 +185,8 @@ def _solve(
             continue
         if steps_only or not worst < math.inf:
             return None
-        run, lanes = preconditioner.begin(start), range(len(short))
+        run, lanes, origin = preconditioner.begin(start), range(len(short)), v
+        del start  # The run has its own copy of the residual.
         stride = 1 + int(costs.INTERRUPT_WORK / preconditioner.cost)
         while passes > 0 and min(short) < 1.0:
             for lane, image in enumerate(run.estimates()[0]):
@@ -194,7 +195,7 @@ def _solve(
             while passes > 0 and not arrived:
                 done, arrived = preconditioner.advance(run, new_log(min(passes, stride), v))
                 passes -= done
-            v = start.x + preconditioner.correction(A.team.whole(run.y))
+            v = origin + preconditioner.correction(A.team.whole(run.y))
             short = shortfalls(v, run.estimates()[0])
             if any(run.is_exhausted(lane) and short[lane] < 1.0 for lane in lanes):
                 break

@@ -275,8 +275,8 @@ class StoppingTest:
         """The reciprocal lengths of the columns, with each row weighted by its residual."""
 
         def work_out() -> Array:
-            A, r = self._A, abs(_lane(iterate.r, lane))
-            weights = r * (math.sqrt(A.all_rows) / (iterate.residuals[lane] or 1.0))
+            A, weights = self._A, abs(_lane(iterate.r, lane))
+            weights *= math.sqrt(A.all_rows) / (iterate.residuals[lane] or 1.0)
             with np.errstate(all="ignore"):
                 scales = A.column_squares(weights) ** -0.5
             return np.fmin(np.maximum(scales, A.columns.scales), A.columns.light_scales)
