@@ -74,7 +74,10 @@ class LeastNorm:
         """A correction without its part in the null space, if that is known."""
         if (basis := self._null_space.basis) is None or not self.nullity:
             return dx
-        return dx - basis @ (basis.conj().T @ dx)
+        # In uneven units nearly all of it may go, and what is left is then largely rounding.
+        for _ in range(2 if self._workspace.A.columns.are_uneven else 1):
+            dx = dx - basis @ (basis.conj().T @ dx)
+        return dx
 
     def solve_again(self, fitted: Iterate) -> Workspace:
         """Prepare the second solve, and return what it works on.

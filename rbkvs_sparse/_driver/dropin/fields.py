@@ -95,7 +95,7 @@ def _rule_met(
     measures: Measures,
     anorm: float,
     eps: float,
-    is_minimal: bool,
+    is_minimal: bool = False,
 ) -> Stop | None:
     """The first of SciPy's rules that recomputed norms meet.
 

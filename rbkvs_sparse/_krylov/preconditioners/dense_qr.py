@@ -24,6 +24,8 @@ from .workspace import Workspace
 RANK_ROUNDINGS, LEAST_PIVOT = 8, 1e-14
 # The largest share of a dependence among columns that is dropped as rounding.
 MOST_DUST = 1e-4
+# Columns whose lengths are within this factor on unit rows owe their differences to the rows.
+EVEN = 1e3
 # Dense copies of the matrix that exist at one time.
 COPIES = 5
 
@@ -89,13 +91,8 @@ def _row_space(A: Matrix, precision: float, by_rows: bool) -> Array:
     """An orthonormal basis. Scaling changes no rank, so that is judged on unit columns, and on
     unit rows too if each is precise `by_rows`, to its own size."""
     kept = np.flatnonzero(A.columns.lengths)
-    lengths = A.columns.lengths[kept]
-    B = A.as_array()[:, kept] / lengths
-    if by_rows:
-        sizes = np.linalg.norm(B, axis=1)
-        B /= np.maximum(sizes, LEAST_PIVOT * sizes.max())[:, None]
-        B /= (again := np.linalg.norm(B, axis=0))
-        lengths = lengths * again
+    B, lengths = A.as_array()[:, kept], A.columns.lengths[kept]
+    B, lengths = _evened(B, lengths) if by_rows else (B / lengths, lengths)
     R, order = linalg.qr(B, mode="r", pivoting=True, overwrite_a=True, check_finite=False)
     pivots = abs(R.diagonal())
     rank = int(np.count_nonzero(pivots > max(RANK_ROUNDINGS * precision, LEAST_PIVOT)))
@@ -107,3 +104,21 @@ def _row_space(A: Matrix, precision: float, by_rows: bool) -> Array:
     span = echelon(R[:rank], lengths[order], min(dust, MOST_DUST)) * lengths[order]
     V[kept[order]] = graded_qr(span.conj().T)[0]
     return V
+
+
+def _evened(B: Array, lengths: Array) -> tuple[Array, Array]:
+    """`B` with rows and columns of about unit length, and what its columns were divided by.
+
+    Those divisors magnify the error of the row space. So if heavy rows alone make the `lengths`
+    of the columns differ, the rows are evened out first.
+    """
+
+    def with_unit_rows(B: Array) -> Array:
+        sizes = np.linalg.norm(B, axis=1)
+        return B / np.maximum(sizes, LEAST_PIVOT * sizes.max())[:, None]
+
+    again = np.linalg.norm(evened := with_unit_rows(B), axis=0)
+    if again.max() <= EVEN * again.min():
+        return evened / again, again
+    again = np.linalg.norm(evened := with_unit_rows(B / lengths), axis=0)
+    return evened / again, lengths * again
