@@ -151,9 +151,11 @@ class Cholesky(Candidate):
         if size > other:
             is_wanted = size <= NEARLY_SQUARE * other or norm == math.inf
             budget *= OTHER_SIDE_SHARE if is_wanted else math.nan
-        if not budget > 0 or (plan := find_plan(workspace, self.side, budget)) is None:
+        shares = workspace.A.shares  # The threads that share a product share the factor too.
+        if not budget > 0 or (plan := find_plan(workspace, self.side, shares * budget)) is None:
             return None
-        return Price(plan.cost, self._pass_cost(workspace.A, plan), math.inf, 1.5 + self.guarded)
+        each_pass = self._pass_cost(workspace.A, plan)
+        return Price(plan.cost / shares, each_pass, math.inf, 1.5 + self.guarded)
 
     def build(self, workspace: Workspace) -> Preconditioner | None:
         A, plan = workspace.stored(), find_plan(workspace, self.side, math.inf)
@@ -172,11 +174,11 @@ class Cholesky(Candidate):
             return None
         name = f"a {'guarded ' * self.guarded}{plan.kind} Cholesky factor"
         preconditioner = kind(A, W, name, self._pass_cost(A, plan))
-        preconditioner.set_up = plan.cost
+        preconditioner.set_up = plan.cost / A.shares
         return preconditioner
 
     def _pass_cost(self, A: LinearMap, plan: Plan) -> float:
-        return (1 + self.guarded) * (8 * costs.CALL + 2 * A.cost + plan.solve_cost)
+        return (1 + self.guarded) * (8 * costs.CALL + 2 * A.cost + plan.solve_cost / A.shares)
 
 
 def find_plan(workspace: Workspace, side: Side, budget: float) -> Plan | None:

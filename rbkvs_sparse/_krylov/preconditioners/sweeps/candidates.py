@@ -19,7 +19,7 @@ from .sweep import Sweep
 ROW_GAIN, LARGEST_ROW_GAIN = 1.5, 6.0
 # The passes of LSQR on unit columns that a sweep over the columns replaces. It is more
 # where rows are long, as in tomography, from about the second figure.
-COLUMN_GAIN, LONG_ROW, LONG_ROW_GAIN = 2.3, 30, 3.3
+COLUMN_GAIN, LONG_ROW, LONG_ROW_GAIN = 2.3, 30, 4.5
 # However easy the system, sweeps take about this many passes.
 FEWEST_SWEEPS = 12.0
 # Added sweeps lose much of their gain to further passes, so each thread needs this many times the
