@@ -60,6 +60,27 @@ def test_another_pattern_and_a_loss_of_rank(rng):
         assert relative_error(F.refactorize(B).solve(b).x, nearest_solution(B, b)) < 1e-7
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("change", ["weights", "turned", "smaller", "larger", "nearly"])
+def test_an_earlier_null_space_is_kept_only_while_it_holds(rng, dtype, change):
+    def draw(*shape):
+        return rng.standard_normal(shape) + (dtype is complex and 1j * rng.standard_normal(shape))
+
+    U, V, b = draw(60, 17), draw(17, 20), draw(60)
+    F = factorize(sparse.csr_array(U[:, :16] @ V[:16]), method="cholesky", rng=0)
+    assert "4 null vectors" in F.solve(b).method
+    A = {
+        "weights": rng.uniform(1, 2, (60, 1)) * U[:, :16] @ V[:16],
+        "turned": U[:, :16] @ V[1:],
+        "smaller": U @ V,
+        "larger": U[:, :15] @ V[:15],
+        "nearly": U[:, :16] @ (V[:16] + 1e-5 * V[1:]),
+    }[change]
+    x, info = F.refactorize(sparse.csr_array(A)).solve(b)
+    assert info == 0
+    assert relative_error(x, np.linalg.lstsq(A, b, rcond=1e-10)[0]) < 1e-7
+
+
 def test_new_values_are_copied(rng):
     A, weights, b = mesh(rng, 5), np.ones(29), gaussian(rng, 29)
     F = factorize(A).refactorize(B := 2 * A, weights=weights)

@@ -24,6 +24,13 @@ ACCURACY, LEAST_ACCURACY = 1e-10, 1e-6
 PATIENCE, FREE_PASSES = 6, 60
 
 
+def share_null_space(earlier: Workspace, later: Workspace) -> None:
+    """Let the search for the null space of `later` first try that of `earlier`."""
+    basis = earlier.built.get("found basis")
+    if basis is not None and basis.dtype == later.A.dtype and len(basis) == later.shape[1]:
+        later.built["earlier basis"] = basis
+
+
 class LeastNorm:
     """For one solve. `fit_rtol` is the caller's."""
 
@@ -56,7 +63,8 @@ class LeastNorm:
         workspace, accuracy = self._workspace, 0.0 if preconditioner.is_direct else self._accuracy
 
         def search() -> NullSpace:
-            effort = Effort(accuracy, PATIENCE * passes + FREE_PASSES, policy.null_panels())
+            patience, guess = PATIENCE * passes + FREE_PASSES, workspace.built.get("earlier basis")
+            effort = Effort(accuracy, patience, policy.null_panels(), guess)
             if (rows := workspace.row_space) is workspace:
                 return find_null_space(rows.A, preconditioner, effort)
             # Slight damping hardly changes a factor. Anything else is built again without it.
@@ -68,6 +76,8 @@ class LeastNorm:
             return find_null_space(rows.A, own, effort) if own else NullSpace()
 
         self._null_space = workspace.once(("null space", preconditioner, accuracy), search)
+        if self.nullity and not accuracy:
+            workspace.built["found basis"] = self._null_space.basis
         return self.is_known
 
     def kept(self, dx: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from .._kernels.compile import Array
 from .._kernels.lanes import LANES
 from .._kernels.splitmix import probe_vector
-from .._kernels.vectors import EPS, norms, times_each
+from .._kernels.vectors import EPS, norm, norms, times_each
 from .._krylov.iteration import Iterate
 from .._krylov.lsqr import new_log
 from .._krylov.preconditioners.base import Preconditioner
@@ -25,6 +25,8 @@ from .._linear.map import LinearMap
 
 # On unit columns, no vector can be shown to have a smaller image than this share of its length.
 NULL_VECTOR = 1e-13
+# A basis from an earlier matrix may have a larger one, by the rounding that went into it.
+GUESSED_NULL = 10 * NULL_VECTOR
 # A start has vanished at this many times the accuracy asked for, within these bounds. One with a
 # part in the null space passes for vanished with about that probability.
 VANISHED, LEAST_VANISHED, MOST_VANISHED = 100.0, 1e-7, 1e-4
@@ -61,6 +63,8 @@ class Effort(NamedTuple):
     passes: int
     """For each start."""
     panels: int
+    guess: Array | None = None
+    """A basis to try first, from an earlier matrix. New weights leave the null space as it was."""
 
 
 def find_null_space(
@@ -79,6 +83,8 @@ def find_null_space(
     (size,) = norms(first.ravel())
     if size <= _vanished(effort.accuracy):
         return NullSpace(first[:, :0])
+    if effort.guess is not None and _still_spans(A, effort.guess, first.ravel()):
+        return NullSpace(effort.guess)
     # Each dimension keeps, on average, a third for each real part of the start's squared length.
     expected = 3 * size**2 / (A.dtype.itemsize // 8)
     if not is_large and expected <= 1.2 * most:
@@ -87,6 +93,16 @@ def find_null_space(
         if (basis := _spanned(A, first, more, effort.accuracy)) is not None:
             return NullSpace(basis)
     return NullSpace(None, _apart(A, first.ravel(), effort.accuracy))
+
+
+def _still_spans(A: LinearMap, basis: Array, v: Array) -> bool:
+    """Whether the basis is null and holds `v`, a random null vector for unit columns."""
+    lengths, v = A.columns.lengths, A.columns.scales * v
+    if norm(lengths * (v - basis @ (v.conj() @ basis).conj())) > LEAST_VANISHED:
+        return False
+    mixture = basis @ probe_vector(basis.shape[1], A.dtype)
+    is_null = A.data_norms(A.times(mixture))[0] <= GUESSED_NULL * norm(lengths * mixture)
+    return is_null and _is_null(A, mixture, _tolerated(A, 0.0))
 
 
 def _spanned(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._adaptive.least_norm import share_null_space
 from .._adaptive.policy import Cheapest, Experience, Policy
 from .._adaptive.trial_solve import find_opening
 from .._checks.arguments import SAFE_EXPONENT, draw_seed, scaled
@@ -74,6 +75,7 @@ class Setup:
         """Take over what an earlier set-up has learnt, if its matrix has the same pattern."""
         if share_analyses(earlier.workspace, self.workspace):
             self.experience.opening = earlier.experience.opening
+            share_null_space(earlier.workspace, self.workspace)
 
     def workspace_for(self, tasks: int) -> Workspace:
         """Workers share the rows, unless there are tasks enough to give each its own."""
