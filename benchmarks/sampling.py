@@ -16,7 +16,7 @@ from scipy import sparse
 from rbkvs_sparse import gallery, rbkvs
 
 RULES = ["volume", "partition", "norm", "cyclic"]
-MODES = {"The paper's, `beta=0`": 0.0, "Accelerated": None}
+MODES = {"The paper's, `beta=0`": 0.0, "Sweeps in LSQR": None}
 RTOL, SEEDS = 1e-6, 3
 # A run is stopped once it has read this many entries. The paper's method would go on for minutes.
 MOST_ENTRIES = 5e7

@@ -1,4 +1,4 @@
-"""Sparse linear and least-squares systems by block Kaczmarz with volume sampling and momentum."""
+"""Sparse least squares by preconditioned LSQR, and block Kaczmarz with volume sampling."""
 
 from ._factorization import Factorization, factorize
 from ._lsqr import lsmr, lsqr
@@ -6,4 +6,4 @@ from ._rbkvs import rbkvs
 from ._result import Reason, Result
 
 __all__ = ["Factorization", "Reason", "Result", "factorize", "lsmr", "lsqr", "rbkvs"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"

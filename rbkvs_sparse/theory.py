@@ -1,7 +1,7 @@
 """What the paper's theorems predict for a given matrix.
 
 The source is Xiang, Xie and Zhang, arXiv:2503.13941. Everything here concerns the paper's method
-(``beta`` a number, ``sampling="volume"``), not the accelerated default.
+(``beta`` a number, ``sampling="volume"``), not the default LSQR.
 
 ``A`` is a dense or sparse matrix, and each call takes its dense SVD. A vector stands for the
 diagonal matrix with those entries, so pass the singular values if you have them. Singular values
