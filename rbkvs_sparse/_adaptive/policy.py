@@ -99,6 +99,8 @@ class Experience:
     work: float = 0.0
     """Of the solves so far."""
     opening: Candidate | None = None
+    is_slow: bool = False
+    """Whether plain LSQR has been tried elsewhere, and given up."""
 
 
 class _Stake(NamedTuple):
@@ -230,8 +232,10 @@ class Cheapest(Policy):
         A, known, solves = self.workspace.A, self._experience.opening, self._experience.solves
         if known is not None:
             return (self._take(known) if self._applies(known) else None) or self._take(PLAIN)
-        # Reading the columns costs half a pass, which a short solve should be spared.
         self._cost = plain_pass(A)
+        if self._experience.is_slow:
+            return self._choose(TRUSTED_PASSES) or self._take(PLAIN)
+        # Reading the columns costs half a pass, which a short solve should be spared.
         is_read = self._is_tall and self._cost * FIRST_REVIEW * solves > REVIEW_WORK
         gain = A.columns.gain if is_read and not A.extraction_cost else 1.0
         passes = min(PRIOR_PASSES * gain, TRUSTED_PASSES)

@@ -196,6 +196,7 @@ class Refinement(Iteration):
             self._ledger.reopen()
             self._restart()
         self.has_strayed = strays
+        self._test.takes_every_digit &= not preconditioner.is_direct
         self._ledger.margin = STRAYED_MARGIN if strays else 1.0
         return preconditioner
 

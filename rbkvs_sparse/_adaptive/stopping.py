@@ -87,8 +87,8 @@ class StoppingTest:
         self._promised = max(self._exact, ENTRY_ROUNDINGS * A.entry_eps * crowding)
         rtol = tolerances.rtol
         self._aim = min(rtol, max(TIGHTER * rtol, TIGHTEST), LEAST_SQUARES_RATIO)
-        if A.cost < TRIFLING_PRODUCT:
-            self._aim = 0.0
+        self.takes_every_digit = A.cost < TRIFLING_PRODUCT
+        """A factor ends this, since it sees the small singular values that they would reveal."""
         self.has_start = x0 is not None
         if x0 is None:
             self.start = Iterate(A, np.zeros((A.shape[1], *b.shape[1:]), b.dtype), b, b_norms)
@@ -250,7 +250,7 @@ class StoppingTest:
             return self._promised
         size = self._sizes(iterate)[lane]
         sharp = SHARP * self._b_norms[lane] / size if size and self._b_norms[lane] else math.inf
-        return max(min(self._aim, sharp), self._attainable)
+        return max(0.0 if self.takes_every_digit else min(self._aim, sharp), self._attainable)
 
     def _shortfall(self, iterate: Iterate, lane: int, slack: float) -> float:
         """`slack` over the gradient, or over that of the light rows if that is worse."""

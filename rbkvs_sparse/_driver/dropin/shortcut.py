@@ -26,8 +26,10 @@ CORE_OVERHEAD = 500_000
 def solve_by_core(
     A: Checked, b: Array, x0: Array | None, rtol: float, damp: float, maxiter: int, method: str
 ) -> Result:
-    """``rbkvs(A, b, x0, rtol=rtol, damp=damp, maxiter=maxiter, rng=0, method=method)``."""
+    """``rbkvs(A, b, x0, rtol=rtol, damp=damp, maxiter=maxiter, rng=0, method=method)``, for a
+    system on which plain LSQR has proved slow."""
     setup = Setup(A, Choices(damp=damp, method=method), 0, solves=1)
+    setup.experience.is_slow = True
     return Session(setup, b, x0, check_options(rtol=rtol, maxiter=maxiter), None).run(None, False)
 
 
