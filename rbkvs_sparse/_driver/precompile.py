@@ -111,6 +111,11 @@ def _large() -> list[Any]:
     return [_banded(100_000), _scattered(60_000, 20_000, 20), _scattered(4000, 1500, 9).toarray()]
 
 
+def _mesh() -> list[Any]:
+    """Its factor, and the solves with it, are worth sharing among threads."""
+    return [sparse.kronsum(_banded(250), _banded(250), format="csr")]
+
+
 def _hard_to_sample() -> list[Any]:
     """Nearly parallel rows, which defeat rejection, and at last the spectral sampler too."""
     noise = np.random.default_rng(0).standard_normal((300, 20))
@@ -137,6 +142,7 @@ JOBS: list[Job] = [
     ("operators", _solve_operator, _small, [{}, {"damp": 1e-3}]),
     ("sweeps", _solve, _small, _SWEEPS + [{"maxiter": 5} | each for each in _BLOCKS]),
     ("threads", _solve, _large, _THREADS),
+    ("a factor on threads", _solve, _mesh, [{"method": "cholesky", "workers": 2, "maxiter": 3}]),
     ("the paper's method", _solve, _small, [_PAPER | each for each in _BLOCKS]),
     ("samplers", _solve, _hard_to_sample, [_PAPER | {"s": s} for s in (2, 4)]),
     ("smoothers and preconditioners", _relax, _small, [{"s": s} for s in (1, 2, 3)]),
