@@ -194,6 +194,14 @@ def test_random_systems(first):
     assert not faults
 
 
+@pytest.mark.parametrize(
+    "seed", [7082, 12838, 20361, 20431, 49385, 67747, 69827, 77549, 91106], ids=str
+)
+def test_hard_systems_of_the_long_run(seed):
+    system = System(seed)
+    assert system.fault(system.solve()) is None
+
+
 METHODS = pytest.mark.parametrize("method", ["auto", "scaled", "kaczmarz", "cholesky"])
 FORMS = pytest.mark.parametrize("form", [sparse.csr_array, np.array, matrix_free])
 

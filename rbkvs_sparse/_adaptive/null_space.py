@@ -125,8 +125,11 @@ def _apart(A: LinearMap, v: Array, accuracy: float) -> Array | None:
     """From one random null vector for unit columns."""
     columns, tolerated = A.columns, _tolerated(A, accuracy)
     lengths = columns.lengths
-    involved = lengths[abs(v) > tolerated * abs(v).max()]
+    is_involved = abs(v) > tolerated * abs(v).max()
+    involved, lightest = lengths[is_involved], 1 / columns.light_scales[is_involved].max()
     apart = (lengths > APART * involved.max()) | (APART * lengths < involved.min())
+    # A very short column may depend on long ones through their light rows, unseen in `v`.
+    apart &= (lengths > DUST_MARGIN * tolerated * involved.max()) | (APART * lengths < lightest)
     apart &= lengths > 0
     rest = np.where(apart, 0.0, columns.scales * v)
     return apart if apart.any() and _is_null(A, rest / norms(rest)[0], tolerated) else None

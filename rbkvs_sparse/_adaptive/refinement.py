@@ -38,6 +38,9 @@ STEP_GAIN = 300.0
 # With a factor, the preconditioned gradient is the misfit, but for singular values within the
 # shift. This many times it is taken as the estimate.
 SHIFT_SAFETY = 5.0
+# The last preconditioner may only have finished what others began. On its own, it is taken to need
+# at least the passes of them all over this figure.
+HEAD_START = 8
 # Verdicts without progress that end a round.
 STRIKES = 2
 # A solve that has strayed from the row space leaves half the tolerance to the way back.
@@ -139,7 +142,8 @@ class Refinement(Iteration):
                 self._ledger.reopen()
                 self._ledger.give_up(Reason.STAGNATED)
             return
-        fitted, passes = self._ledger.answer, self._stages[-1][1] if self._stages else 0
+        fitted = self._ledger.answer
+        passes = max(self._stages[-1][1] if self._stages else 0, self.passes // HEAD_START)
         is_found = nearest.find(policy, preconditioner, passes)
         self.has_strayed = False
         if is_found and not nearest.nullity:
@@ -175,7 +179,7 @@ class Refinement(Iteration):
                 continue
             if ledger.relent(iterate, is_last=False):
                 return preconditioner
-            if all(test.is_noise(iterate, k) and test.is_trusted(iterate, k) for k in ledger.open):
+            if all(test.is_hopeless(iterate, k, preconditioner.is_direct) for k in ledger.open):
                 break
             is_finite &= ledger.are_finite(test.gradients(iterate))
             preconditioner = self._policy.instead()
@@ -287,7 +291,7 @@ class Refinement(Iteration):
             self._doubt(iterate, preconditioner)
             if ledger.settle(iterate, thorough=not current.is_optimistic):
                 return Ending.MET
-            if current.suspects_inconsistency():
+            if current.suspects_inconsistency() or self._is_used_up(iterate):
                 return Ending.SPENT
             truth = [
                 iterate.residuals,

@@ -177,6 +177,15 @@ class StoppingTest:
         bound *= max(self._b_norms[lane], self._sizes(self.start)[lane])
         return self._sizes(iterate)[lane] <= bound or self._light_size(iterate, lane) <= bound
 
+    def is_hopeless(self, iterate: Iterate, lane: int, by_factor: bool) -> bool:
+        """Whether no other preconditioner is worth trying. Unless the iterate was found
+        `by_factor`, one may still reach a tolerance that is well above the rounding error."""
+        if not by_factor and self.tolerances.residuals[lane] > ATTAINABLE * self.floor(
+            iterate, lane
+        ):
+            return False
+        return self.is_noise(iterate, lane) and self.is_trusted(iterate, lane)
+
     def is_made_of_rounding(self, new: Iterate, old: Iterate, lane: int) -> bool:
         """Whether the step between them is one that ``A`` hardly sees above its rounding."""
         if not self.is_imprecise:
@@ -276,8 +285,8 @@ class StoppingTest:
 
         def work_out() -> Array:
             A, weights = self._A, abs(_lane(iterate.r, lane))
-            weights *= math.sqrt(A.all_rows) / (iterate.residuals[lane] or 1.0)
             with np.errstate(all="ignore"):
+                weights *= math.sqrt(A.all_rows) / (iterate.residuals[lane] or 1.0)
                 scales = A.column_squares(weights) ** -0.5
             return np.fmin(np.maximum(scales, A.columns.scales), A.columns.light_scales)
 
