@@ -86,13 +86,17 @@ class Refinement(Iteration):
     def method(self) -> str:  # type: ignore[override]
         if not self._stages:
             return "No pass was needed" if self._ledger.is_solved else "No pass was made"
-        phrases = []
-        for k, (name, passes) in enumerate(self._stages):
+        words = "LSQR"
+        for k, (name, _) in enumerate(self._stages):
             is_plain = not name or name.startswith("in ")
-            phrase = name if is_plain and not k else f"with {'no preconditioner ' * is_plain}{name}"
-            count = f" for {passes} pass{'es' * (passes > 1)}" * (k < len(self._stages) - 1)
-            phrases.append(f"{'then' if k else 'LSQR'} {phrase}".rstrip() + count)
-        return ", ".join(phrases) + self._nearest.account
+            if k:
+                passes = self._stages[k - 1][1]
+                words += f" for {passes} pass{'es' * (passes > 1)}, then with"
+                words += " no preconditioner" * is_plain
+            elif not is_plain:
+                words += " with"
+            words += f" {name}" if name else ""
+        return words + self._nearest.account
 
     def advance(self, passes: int) -> None:
         if self.reason is None:

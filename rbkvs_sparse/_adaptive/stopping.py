@@ -13,6 +13,7 @@ rounding proves nothing.
 """
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +64,20 @@ class Tolerances(NamedTuple):
     """Whether ``A`` and ``b`` came in single precision."""
 
 
+@lru_cache(maxsize=16)
+def _levels(
+    m: int, n: int, least_norm: float, undamped: float, eps: float, entry_eps: float, rtol: float
+) -> tuple[float, float, float, float, float]:
+    """The typical length of a column, and four gradient ratios: what rounding allows, the test for
+    exact entries, the test for these, and the aim. Many short solves ask for the same."""
+    crowding = math.sqrt(max(n / max(m, 1), 1.0))  # Each column adds its own rounding.
+    attainable = ATTAINABLE * eps * crowding
+    exact = max(LEAST_SQUARES_RATIO, attainable)
+    promised = max(exact, ENTRY_ROUNDINGS * entry_eps * crowding)
+    aim = min(rtol, max(TIGHTER * rtol, TIGHTEST), LEAST_SQUARES_RATIO)
+    return min(least_norm, OVERWHELMING * undamped) or 1.0, attainable, exact, promised, aim
+
+
 class StoppingTest:
     """Measures iterates of ``A x = b``. Each right-hand side of a panel is a *lane*.
 
@@ -77,16 +92,17 @@ class StoppingTest:
         self, A: LinearMap, b: Array, b_norms: list[float], x0: Array | None, tolerances: Tolerances
     ) -> None:
         self._A, self._b, self._b_norms, self.tolerances = A, b, b_norms, tolerances
-        self._typical = min(A.least_norm, OVERWHELMING * A.undamped_norm) or 1.0
         self._lengths: Array | None = None
         self._scales: Array | None = None
-        # Each column adds its own rounding to the gradient.
-        crowding = math.sqrt(max(A.shape[1] / max(A.all_rows, 1), 1.0))
-        self._attainable = ATTAINABLE * A.eps * crowding
-        self._exact = max(LEAST_SQUARES_RATIO, self._attainable)
-        self._promised = max(self._exact, ENTRY_ROUNDINGS * A.entry_eps * crowding)
-        rtol = tolerances.rtol
-        self._aim = min(rtol, max(TIGHTER * rtol, TIGHTEST), LEAST_SQUARES_RATIO)
+        self._typical, self._attainable, self._exact, self._promised, self._aim = _levels(
+            A.all_rows,
+            A.shape[1],
+            A.least_norm,
+            A.undamped_norm,
+            A.eps,
+            A.entry_eps,
+            tolerances.rtol,
+        )
         self.takes_every_digit = A.cost < TRIFLING_PRODUCT
         """A factor ends this, since it sees the small singular values that they would reveal."""
         self.has_start = x0 is not None
