@@ -195,7 +195,7 @@ def test_random_systems(first):
 
 
 @pytest.mark.parametrize(
-    "seed", [7082, 12838, 20361, 20431, 49385, 67747, 69827, 77549, 91106], ids=str
+    "seed", [7082, 9205, 12838, 20361, 20431, 49385, 67747, 69827, 77549, 91106], ids=str
 )
 def test_hard_systems_of_the_long_run(seed):
     system = System(seed)

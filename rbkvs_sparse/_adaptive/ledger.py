@@ -84,6 +84,11 @@ class Ledger:
         """Forget every answer, but not the best iterate."""
         self.open, self.reasons = list(range(len(self.reasons))), [None] * len(self.reasons)
 
+    def withdraw(self) -> None:
+        """Forget the answers that are only held."""
+        for lane in self.open:
+            self.reasons[lane] = None
+
     def give_up(self, reason: Reason) -> None:
         """Close with the best iterate every lane that has no answer."""
         unanswered = [each is None for each in self.reasons]

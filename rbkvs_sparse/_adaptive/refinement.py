@@ -23,7 +23,7 @@ from .._linear import costs
 from .._result import Reason
 from .least_norm import LeastNorm
 from .ledger import Ledger
-from .policy import Policy
+from .policy import PLAIN, Policy
 from .round import Round
 from .stopping import StoppingTest
 
@@ -189,6 +189,9 @@ class Refinement(Iteration):
             preconditioner = self._policy.instead()
             if preconditioner and preconditioner.is_direct:
                 self._restart()  # It costs a factor nothing, and sheds any drift.
+        if self._policy.current is PLAIN and test.start.A.columns.are_uneven:
+            # The long columns' rounding has stopped it, and may hide a small singular value.
+            ledger.withdraw()
         ledger.give_up(Reason.STAGNATED if is_finite else Reason.BREAKDOWN)
         return last
 
