@@ -1,6 +1,6 @@
 # mkdocs build --strict -f .ci/mkdocs.yml
 site_name: rbkvs_sparse
-site_description: Sparse linear and least-squares systems by accelerated block Kaczmarz
+site_description: Sparse least squares by LSQR that chooses its own preconditioner
 docs_dir: ../docs
 site_dir: ../site
 
@@ -11,21 +11,24 @@ theme:
 nav:
   - Quick start: index.md
   - Using it:
-      - Moving from lsqr and cg: lsqr.md
-      - Repeated solves: repeated-solves.md
+      - What success means: status.md
+      - Moving from SciPy: lsqr.md
+      - Choosing a method: choosing.md
+      - Weights, penalties and variances: fitting.md
       - Bounds: bounds.md
-      - Choosing s and beta: choosing.md
-      - SciPy, PyLops and PyAMG: integrations.md
+      - Repeated solves: repeated-solves.md
+      - SciPy, PyAMG and PyLops: integrations.md
       - Threads and MPI: parallel.md
-      - Loading matrices: datasets.md
-      - Command line: command-line.md
+      - The command line: command-line.md
+      - Matrices to solve: datasets.md
       - Examples: examples.md
   - Understanding it:
-      - The method: method.md
+      - How it works: method.md
+      - The paper's method: paper.md
+      - What the theory predicts: theory.md
       - Limits: limits.md
       - Benchmarks: benchmarks.md
-      - The paper: paper.md
-      - Theory: theory.md
+      - References: references.md
   - API reference: reference.md
   - Development: development.md
 

@@ -67,3 +67,14 @@ def test_the_reference_lists_every_public_name_and_module():
         public |= {f"{package.__name__}.{name}" for name in modules if not name.startswith("_")}
     page = (ROOT / "docs" / "reference.md").read_text("utf-8")
     assert set(re.findall(r"^::: (\S+)", page, re.MULTILINE)) == public - {integrations.__name__}
+
+
+def test_each_page_has_one_name():
+    def heading(page):
+        return page.read_text("utf-8").partition("\n")[0].removeprefix("# ")
+
+    names = {(heading(page), page.name) for page in (ROOT / "docs").glob("*.md")}
+    navigation = (ROOT / ".ci" / "mkdocs.yml").read_text("utf-8")
+    assert set(re.findall(r"- (.+): (\S+\.md)", navigation)) == names
+    manual = (ROOT / "README.md").read_text("utf-8").partition("## Manual")[2]
+    assert set(re.findall(r"\[(.+?)\]\(docs/(\S+?\.md)\)", manual)) == names
