@@ -29,6 +29,8 @@ class Reason(StrEnum):
     """A product or the answer itself was not finite (``info < 0``)."""
 
 
+SOLVED = Reason.CONVERGED, Reason.LEAST_SQUARES
+
 _MESSAGES = {
     Reason.CONVERGED: "The residual meets the tolerance.",
     Reason.LEAST_SQUARES: "x is a least-squares solution, with any weights, damp and bounds.",
@@ -85,7 +87,7 @@ class Result:
     @property
     def info(self) -> int:
         """0 on success; the passes done (at least 1) if stopped early; negative on failure."""
-        if self.reason in (Reason.CONVERGED, Reason.LEAST_SQUARES):
+        if self.reason in SOLVED:
             return 0
         if self.reason is Reason.DIVERGED:
             return -1
@@ -109,3 +111,8 @@ class Result:
 
     def __getitem__(self, index: int | slice) -> Any:
         return (self.x, self.info)[index]
+
+
+def counted(count: int, noun: str) -> str:
+    """Words for `Result.method`, such as "1 pass" and "2 passes"."""
+    return f"{count} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")

@@ -13,6 +13,7 @@ from .._krylov.iteration import Iterate
 from .._krylov.preconditioners.base import Preconditioner
 from .._krylov.preconditioners.workspace import Workspace
 from .._linear.transforms import Transform
+from .._result import counted
 from .null_space import Effort, NullSpace, find_null_space
 from .policy import Policy, build
 from .stopping import ATTAINABLE, StoppingTest, merged
@@ -56,7 +57,7 @@ class LeastNorm:
     def account(self) -> str:
         """For `Result.method`."""
         count = self.nullity
-        return f"; {count} null vector{'s' * (count > 1)} found and removed" if count else ""
+        return f"; {counted(count, 'null vector')} found and removed" if count else ""
 
     def find(self, policy: Policy, preconditioner: Preconditioner, passes: int) -> bool:
         """Look for the null space with a preconditioner whose solve took so many passes."""

@@ -4,7 +4,7 @@ import math
 
 from .._kernels.compile import Array
 from .._krylov.iteration import Iterate
-from .._result import Reason
+from .._result import SOLVED, Reason
 from .stopping import StoppingTest, certify, merged
 
 # A gradient within this factor of the aim is near enough.
@@ -32,7 +32,7 @@ class Ledger:
 
     @property
     def is_solved(self) -> bool:
-        return all(each in (Reason.CONVERGED, Reason.LEAST_SQUARES) for each in self.reasons)
+        return all(each in SOLVED for each in self.reasons)
 
     @property
     def is_holding(self) -> bool:

@@ -80,7 +80,7 @@ def find_null_space(
 
     if (is_large and not columns.are_uneven) or (first := solve()) is None:
         return NullSpace()
-    (size,) = norms(first.ravel())
+    size = norm(first.ravel())
     if size <= _vanished(effort.accuracy):
         return NullSpace(first[:, :0])
     if effort.guess is not None and _still_spans(A, effort.guess, first.ravel()):
@@ -132,7 +132,7 @@ def _apart(A: LinearMap, v: Array, accuracy: float) -> Array | None:
     apart &= (lengths > DUST_MARGIN * tolerated * involved.max()) | (APART * lengths < lightest)
     apart &= lengths > 0
     rest = np.where(apart, 0.0, columns.scales * v)
-    return apart if apart.any() and _is_null(A, rest / norms(rest)[0], tolerated) else None
+    return apart if apart.any() and _is_null(A, rest / norm(rest), tolerated) else None
 
 
 def _tolerated(A: LinearMap, accuracy: float) -> float:

@@ -163,7 +163,7 @@ class Policy:
         """From now on the residual that must remain is known, and so the rest is consistent. What
         runs must stay in the space of these `rows`. The first solve took so many `passes`."""
         self.workspace, self._left, self._is_confined, self._is_consistent = rows, [], True, True
-        return self._first()
+        return self._reopening(passes)
 
     def finish(self) -> None:
         """The solve has ended."""
@@ -187,6 +187,10 @@ class Policy:
     def null_panels(self) -> int:
         """How many panels of null vectors are cheaper than a second solve in the row space."""
         return MOST_PANELS
+
+    def _reopening(self, passes: int) -> Preconditioner | None:
+        """What the second solve begins with."""
+        return self._first()
 
     def _applies(self, candidate: Candidate) -> bool:
         if self._is_confined:
@@ -269,8 +273,7 @@ class Cheapest(Policy):
         self._left.append(self.current)
         return self._rescue(direct_only=False)
 
-    def confine(self, rows: Workspace, passes: int) -> Preconditioner | None:
-        self.workspace, self._left, self._is_confined, self._is_consistent = rows, [], True, True
+    def _reopening(self, passes: int) -> Preconditioner | None:
         return self._rescue(direct_only=False) if self.current.is_direct else self._choose(passes)
 
     def null_panels(self) -> int:

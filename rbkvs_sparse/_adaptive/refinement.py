@@ -20,7 +20,7 @@ from .._kernels.vectors import norms
 from .._krylov.iteration import Iterate, Iteration
 from .._krylov.preconditioners.base import Form, Preconditioner
 from .._linear import costs
-from .._result import Reason
+from .._result import Reason, counted
 from .least_norm import LeastNorm
 from .ledger import Ledger
 from .policy import PLAIN, Policy
@@ -90,8 +90,7 @@ class Refinement(Iteration):
         for k, (name, _) in enumerate(self._stages):
             is_plain = not name or name.startswith("in ")
             if k:
-                passes = self._stages[k - 1][1]
-                words += f" for {passes} pass{'es' * (passes > 1)}, then with"
+                words += f" for {counted(self._stages[k - 1][1], 'pass')}, then with"
                 words += " no preconditioner" * is_plain
             elif not is_plain:
                 words += " with"

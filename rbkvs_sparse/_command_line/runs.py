@@ -8,7 +8,7 @@ from scipy.sparse import linalg
 
 from .. import rbkvs
 from .._kernels.compile import Array
-from .._result import Reason, Result
+from .._result import SOLVED, Reason, Result
 from .problem import Problem, columns, norms, ratio
 from .progress import watching
 from .timing import Timing, timed
@@ -39,7 +39,7 @@ class Run:
 
     @property
     def solved(self) -> bool:
-        return self.status in (Reason.CONVERGED, Reason.LEAST_SQUARES)
+        return self.status in SOLVED
 
 
 def run_rbkvs(problem: Problem, settings: Namespace) -> tuple[Result, Run]:

@@ -16,7 +16,7 @@ from .._kernels.compile import Array
 from .._kernels.vectors import SINGLE_EPS, norm, norms
 from .._krylov.iteration import Iteration
 from .._krylov.preconditioners.workspace import Workspace
-from .._result import Reason
+from .._result import SOLVED, Reason
 from .setup import Setup
 
 # The default limit on passes of LSQR: this many for each column, as in `cg`, or this many.
@@ -163,7 +163,7 @@ class Task:
         lanes = zip(reasons, np.ravel(finite), norms(given - x), norms(x), strict=True)
         verdicts, may_pass = [], not (is_damped or self.iteration.has_strayed)
         for lane, (reason, is_finite, change, length) in enumerate(lanes):
-            solved = reason in (Reason.CONVERGED, Reason.LEAST_SQUARES)
+            solved = reason in SOLVED
             if not is_finite:
                 reason = Reason.BREAKDOWN
             elif (solved or may_pass) and (verdict := certify(test, test.start, lane, 1.0, False)):

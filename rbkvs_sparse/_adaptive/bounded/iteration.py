@@ -21,7 +21,7 @@ from ..._krylov.iteration import Iteration
 from ..._krylov.preconditioners.base import plain_pass
 from ..._krylov.preconditioners.workspace import Workspace
 from ..._linear import costs
-from ..._result import Reason
+from ..._result import SOLVED, Reason, counted
 from ..ledger import Ledger
 from ..refinement import Pausing, Refinement
 from ..stopping import ATTAINABLE, GRADIENT_OF_MISFIT, SHARP, certify
@@ -46,8 +46,6 @@ MANY_FACES = 12
 PATH_STEPS, NEWTON_PASSES = 80, 1000
 # The unbounded answer may be outside by its error alone if clipping moves it by this share or less.
 NEARLY_INSIDE = 1e-4
-
-_SOLVED = Reason.CONVERGED, Reason.LEAST_SQUARES
 
 
 class Bounded(Iteration):
@@ -84,16 +82,14 @@ class Bounded(Iteration):
     @property
     def method(self) -> str:  # type: ignore[override]
         if not self.passes:
-            return "No pass was needed" if self.reason in _SOLVED else "No pass was made"
+            return "No pass was needed" if self.reason in SOLVED else "No pass was made"
         phrases = []
         if self._unbounded.passes:
-            phrases.append(
-                f"{_counted(self._unbounded.passes, 'pass')} of {self._unbounded.method}"
-            )
+            phrases.append(f"{counted(self._unbounded.passes, 'pass')} of {self._unbounded.method}")
         if self._path_steps:
-            phrases.append(_counted(self._path_steps, "interior-point step"))
+            phrases.append(counted(self._path_steps, "interior-point step"))
         if self._face_method:
-            faces = _counted(self._face_count, "face")
+            faces = counted(self._face_count, "face")
             phrases.append(f"active-set steps on {faces}, the last by {self._face_method}")
         return f"Within bounds: {'; '.join(phrases)}"
 
@@ -271,7 +267,7 @@ class Bounded(Iteration):
     def _take_unbounded(self) -> bool:
         """Close with the unbounded answer, if it is certified and feasible."""
         reason = self._unbounded.reason
-        if reason not in _SOLVED or not self._test.box.holds(x := self._unbounded_x()):
+        if reason not in SOLVED or not self._test.box.holds(x := self._unbounded_x()):
             return False
         self._ledger = Ledger(self._test, self._test.measure(x))
         self._ledger.give_up(reason)
@@ -279,7 +275,7 @@ class Bounded(Iteration):
 
     def _beside_unbounded(self) -> Feasible | None:
         """The unbounded answer clipped, if there is one and that hardly moves it."""
-        if self._unbounded.reason not in _SOLVED:
+        if self._unbounded.reason not in SOLVED:
             return None
         x, lengths = self._unbounded_x(), self._iterate.A.columns.lengths
         inside = self._test.box.clip(x)
@@ -313,7 +309,3 @@ class Bounded(Iteration):
 
 def _better(test: BoundedTest, new: Feasible, old: Feasible) -> Feasible:
     return new if test.better(new, old) is new else old
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")

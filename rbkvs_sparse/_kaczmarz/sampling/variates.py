@@ -2,7 +2,7 @@
 
 A rejection loop cannot say beforehand how many numbers it needs, and Numba takes longer to
 unbox a NumPy generator than to draw a batch. So the caller's generator seeds a SplitMix64
-counter (Steele, Lea and Flood, 2014), which a kernel advances with `_splitmix.uniform`.
+counter (Steele, Lea and Flood, 2014), which a kernel advances with `splitmix.uniform`.
 That gives multiples of 2⁻⁵³ below 1, so times a positive ``t`` they round to less than ``t``.
 """
 

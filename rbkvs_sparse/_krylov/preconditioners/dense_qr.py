@@ -15,6 +15,7 @@ from ..._checks.limits import memory_limit
 from ..._kernels.compile import Array
 from ..._kernels.vectors import EPS
 from ..._linear import costs
+from ..._linear.columns import UNEVEN
 from ..._linear.dense import echelon, graded_qr
 from ..._linear.matrix import Matrix
 from .base import Candidate, Form, Preconditioner, Price
@@ -24,8 +25,6 @@ from .workspace import Workspace
 RANK_ROUNDINGS, LEAST_PIVOT = 8, 1e-14
 # The largest share of a dependence among columns that is dropped as rounding.
 MOST_DUST = 1e-4
-# Columns whose lengths are within this factor on unit rows owe their differences to the rows.
-EVEN = 1e3
 # Dense copies of the matrix that exist at one time.
 COPIES = 5
 
@@ -118,7 +117,7 @@ def _evened(B: Array, lengths: Array) -> tuple[Array, Array]:
         return B / np.maximum(sizes, LEAST_PIVOT * sizes.max())[:, None]
 
     again = np.linalg.norm(evened := with_unit_rows(B), axis=0)
-    if again.max() <= EVEN * again.min():
+    if again.max() <= UNEVEN * again.min():
         return evened / again, again
     again = np.linalg.norm(evened := with_unit_rows(B / lengths), axis=0)
     return evened / again, lengths * again
