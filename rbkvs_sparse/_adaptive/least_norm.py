@@ -123,7 +123,7 @@ class LeastNorm:
         gaps, test = self._gap(iterate, fitted).residuals, self._test
         is_same = [gap <= ATTAINABLE * test.floor(fitted, lane) for lane, gap in enumerate(gaps)]
         if any(is_same):  # Within rounding it has the same residual, which has passed the test.
-            same = Iterate(iterate.A, iterate.x, iterate.r - self._gap(iterate, fitted).r)
+            same = iterate.with_residual(iterate.r - self._gap(iterate, fitted).r)
             same.is_carried = True
             iterate = merged(same, iterate, is_same)
         iterate.misfits = self._misfits(iterate, fitted)

@@ -283,18 +283,37 @@ class StoppingTest:
             return math.inf
         if not gradient <= slack or self._scales is None:
             return slack / gradient if gradient < math.inf else 0.0
-        residual, g = iterate.residuals[lane], _lane(iterate.gradient, lane)
+        residual = iterate.residuals[lane]
         allowed = max(slack, min(LIGHT_SLACK * slack, LIGHT_LIMIT * residual))
         allowed = max(allowed, LIGHT_SLACK * min(self._promised, LEAST_SQUARES_RATIO) * residual)
         # No row is lighter than a column's lightest entry, and that bound usually settles it.
-        light = norm(g * self._A.columns.light_scales)
+        light = norm(_lane(iterate.gradient, lane) * self._A.columns.light_scales)
         if light > allowed / 4:
-            scales = self._light_scales(iterate, lane)
-            light = norm(g * scales)
-            if iterate.doubts:  # A factor sees through heavy rows, as far as its shift allows.
-                heaviness = float(np.max(scales * self._A.columns.lengths))
-                light = min(light, iterate.doubts[lane] * max(iterate.blur * heaviness, 1.0))
+            light = self._light_gradient(iterate, lane)
+        if light > allowed:
+            light = min(light, self._light_gradient(self._trimmed(iterate), lane))
         return min(slack / gradient, allowed / light if light else math.inf)
+
+    def _light_gradient(self, iterate: Iterate, lane: int) -> float:
+        """The gradient, measured against the rows that hold the residual."""
+        scales = self._light_scales(iterate, lane)
+        light = norm(_lane(iterate.gradient, lane) * scales)
+        if not iterate.doubts:
+            return light
+        # A factor sees through heavy rows, as far as its shift allows.
+        heaviness = float(np.max(scales * self._A.columns.lengths))
+        return min(light, iterate.doubts[lane] * max(iterate.blur * heaviness, 1.0))
+
+    def _trimmed(self, iterate: Iterate) -> Iterate:
+        """The iterate without the negligible entries of its residual.
+
+        A heavy row that ``x`` fits exactly is left with rounding, which its weight turns into a
+        large gradient. Dropping such entries changes the misfit by no more than their norm.
+        """
+        cut = LEAST_SQUARES_RATIO / math.sqrt(self._A.all_rows) * np.array(iterate.residuals)
+        return iterate.noted(
+            "trimmed", lambda: iterate.with_residual(np.where(abs(iterate.r) > cut, iterate.r, 0))
+        )
 
     def _light_scales(self, iterate: Iterate, lane: int) -> Array:
         """The reciprocal lengths of the columns, with each row weighted by its residual."""

@@ -35,6 +35,10 @@ class Iterate:
         """``Aᴴr``."""
         return self.noted("gradient", lambda: self.A.adjoint_times(self.r))
 
+    def with_residual(self, r: Array) -> "Iterate":
+        """The same ``x``, as an iterate for a slightly different ``b``."""
+        return Iterate(self.A, self.x, r)
+
     def noted(self, key: Any, work_out: Callable[[], Value]) -> Value:
         """What `work_out` says of this iterate. It is asked once for each `key`."""
         if key not in self._notes:

@@ -24,6 +24,9 @@ class Feasible(Iterate):
         super().__init__(A, x, r)
         self.box = box
 
+    def with_residual(self, r: Array) -> "Feasible":
+        return Feasible(self.A, self.box, self.x, r)
+
     @cached_property
     def descent(self) -> Array:
         """``Aᴴr``, whether or not the bounds allow a step along it."""
