@@ -10,12 +10,12 @@ import numpy as np
 from .._kernels.compile import Array
 from .._kernels.vectors import times_each
 from .._krylov.iteration import Iterate
-from .._krylov.preconditioners.base import Preconditioner
+from .._krylov.preconditioners.base import Form, Preconditioner
 from .._krylov.preconditioners.workspace import Workspace
 from .._linear.transforms import Transform
 from .._result import counted
 from .null_space import Effort, NullSpace, find_null_space
-from .policy import Policy, build
+from .policy import SCALED, Policy, build
 from .stopping import ATTAINABLE, StoppingTest, merged
 
 # The share of a null vector that may lie in the row space, unless the caller's tolerance for the
@@ -59,9 +59,19 @@ class LeastNorm:
         count = self.nullity
         return f"; {counted(count, 'null vector')} found and removed" if count else ""
 
-    def find(self, policy: Policy, preconditioner: Preconditioner, passes: int) -> bool:
-        """Look for the null space with a preconditioner whose solve took so many passes."""
-        workspace, accuracy = self._workspace, 0.0 if preconditioner.is_direct else self._accuracy
+    def find(
+        self, policy: Policy, preconditioner: Preconditioner, passes: int, is_hard: bool = False
+    ) -> bool:
+        """Look for the null space with a preconditioner whose solve took so many passes.
+
+        If that solve `is_hard`, a small singular value must not pass for zero.
+        """
+        workspace, candidate = self._workspace, policy.current
+        accuracy = 0.0 if preconditioner.is_direct or is_hard else self._accuracy
+        if not (preconditioner.is_direct or preconditioner.form is Form.RIGHT):
+            # Its own rounding is what is in doubt, and that comes from the units as a rule.
+            candidate = SCALED
+            preconditioner = build(workspace, candidate) or preconditioner
 
         def search() -> NullSpace:
             patience, guess = PATIENCE * passes + FREE_PASSES, workspace.built.get("earlier basis")
@@ -73,7 +83,7 @@ class LeastNorm:
                 found = find_null_space(rows.A, preconditioner, effort, steps_only=True)
                 if found.basis is not None:
                     return found
-            own = build(rows, policy.current)
+            own = build(rows, candidate)
             return find_null_space(rows.A, own, effort) if own else NullSpace()
 
         self._null_space = workspace.once(("null space", preconditioner, accuracy), search)
@@ -109,7 +119,7 @@ class LeastNorm:
     def projected(self, fitted: Iterate) -> Iterate:
         move = fitted.x - self._test.start.x
         nearest = self._test.step(fitted, self.kept(move) - move)
-        nearest.misfits = self._misfits(nearest, fitted)
+        nearest.misfits, nearest.drift = self._misfits(nearest, fitted), None
         return nearest
 
     def target(self, iterate: Iterate) -> Iterate:
@@ -124,7 +134,8 @@ class LeastNorm:
         is_same = [gap <= ATTAINABLE * test.floor(fitted, lane) for lane, gap in enumerate(gaps)]
         if any(is_same):  # Within rounding it has the same residual, which has passed the test.
             same = iterate.with_residual(iterate.r - self._gap(iterate, fitted).r)
-            same.is_carried = True
+            same.is_carried, same.drift = True, iterate.drift
+            same.doubts, same.blur = fitted.doubts, fitted.blur
             iterate = merged(same, iterate, is_same)
         iterate.misfits = self._misfits(iterate, fitted)
         return iterate

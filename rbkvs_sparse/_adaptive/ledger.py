@@ -8,7 +8,7 @@ from .._result import SOLVED, Reason
 from .stopping import StoppingTest, certify, merged
 
 # A gradient within this factor of the aim is near enough.
-NEAR_AIM = 0.01
+NEAR_AIM = 0.1
 
 
 class Ledger:
@@ -67,9 +67,11 @@ class Ledger:
         An answer that is far from the aim may hide a small singular value. It stays open for
         another preconditioner, unless this one `is_last`.
         """
-        test, self.margin = self.test, 1.0
+        test, had_margin, self.margin = self.test, self.margin < 1.0, 1.0
         if not is_last:
             test.measure_columns()
+        if had_margin:  # An earlier iterate may have missed by that alone.
+            self.settle(self.best)
         self.settle(iterate)
         is_last |= test.is_imprecise
         self.open = [
@@ -83,6 +85,7 @@ class Ledger:
     def reopen(self) -> None:
         """Forget every answer, but not the best iterate."""
         self.open, self.reasons = list(range(len(self.reasons))), [None] * len(self.reasons)
+        self.answer = self.test.start
 
     def withdraw(self) -> None:
         """Forget the answers that are only held."""

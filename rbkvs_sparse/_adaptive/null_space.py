@@ -35,12 +35,15 @@ SINGLE_STARTS = 3
 # The null space is all found once the vectors span fewer dimensions than their number. A singular
 # value counts above this many times the accuracy, within these bounds, as a share of the largest.
 INDEPENDENT, LEAST_INDEPENDENT, MOST_INDEPENDENT = 1e3, 1e-5, 1e-3
+# As many random vectors as there are dimensions may be nearly dependent by chance. Where that is
+# likelier than this, it takes a second spare vector to show that all have been found.
+CHANCE = 1e-5
 # Single steps with a factor go on while each divides the image by this much.
 STEP_GAIN = 30.0
 # The vectors are looked at each time that the image has fallen by this factor, or sooner.
 LOOK_AGAIN = 1e-3
 # The error that a basis may have, unless the accuracy asked for allows more.
-TOLERATED = 1e-6
+TOLERATED = 1e-7
 # A column this many times longer or shorter than all that the null space involves stands apart.
 APART = 10.0
 # Entries within this many times their measured error are taken for zero.
@@ -117,7 +120,9 @@ def _spanned(
             # What the vectors have outside their common span shows how exact they are.
             outside = np.linalg.norm(vectors - basis @ (basis.conj().T @ vectors))
             error = float(outside / np.linalg.norm(vectors)) * math.sqrt(basis.shape[1])
-            return _in_callers_units(A, basis, error, _tolerated(A, accuracy))
+            count = vectors.shape[1]
+            if basis.shape[1] < count - 1 or error * count < CHANCE:
+                return _in_callers_units(A, basis, error, _tolerated(A, accuracy))
     return None
 
 

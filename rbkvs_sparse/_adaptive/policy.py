@@ -25,7 +25,7 @@ from .round import Outlook
 # Up to this price, the surest rescue is the first to be tried.
 TRIFLING_QR = 2e7
 
-PLAIN, SUPPLIED = NoPreconditioner(), CallersM()
+PLAIN, SCALED, SUPPLIED = NoPreconditioner(), ColumnScaling(), CallersM()
 
 
 def _candidates(small: Side, large: Side) -> list[Candidate]:
@@ -40,7 +40,7 @@ def _candidates(small: Side, large: Side) -> list[Candidate]:
         Cholesky(small, literal=True),
         StoredGram(swept=True),
         RowSweeps(),
-        ColumnScaling(),
+        SCALED,
         ColumnSweeps(),
         PLAIN,
         StoredGram(swept=False),
@@ -130,11 +130,15 @@ class Policy:
     """Whether `review` ever offers anything."""
 
     def __init__(self, workspace: Workspace, method: str, least_norm: bool) -> None:
-        self.workspace, self._least_norm = workspace, least_norm
+        self.workspace, self.least_norm = workspace, least_norm
+        self._is_rounded = workspace.A.is_rounded
         m, n = workspace.shape
         self._candidates = IF_TALL if m > n else IF_WIDE
         if method != "auto":
             self._candidates = [each for each in self._candidates if each.method == method]
+            if self._is_rounded and method != PLAIN.method:
+                # A preconditioner magnifies the noise, and may stop just short of the test.
+                self._candidates.append(PLAIN)
         if workspace.M is not None:
             self._candidates = [SUPPLIED]
         self._is_tall = m > n
@@ -170,7 +174,7 @@ class Policy:
 
     def may_stray(self, candidate: Candidate) -> bool:
         """Whether it may reach a minimiser other than the one that is wanted."""
-        if not (self._least_norm and candidate.form is Form.RIGHT):
+        if not (self.least_norm and candidate.form is Form.RIGHT):
             return False
         margin = SEPARATION if candidate.is_direct else ITERATIVE_SEPARATION
         return not self.workspace.transform.separates(margin)
@@ -194,7 +198,9 @@ class Policy:
 
     def _applies(self, candidate: Candidate) -> bool:
         if self._is_confined:
-            is_fit = candidate.form is not Form.RIGHT
+            # Sweeps would magnify the noise of rounded entries, and find the stray part again.
+            magnifies = candidate.form is Form.LEFT and not candidate.is_direct
+            is_fit = candidate.form is not Form.RIGHT and not (magnifies and self._is_rounded)
         elif candidate.form is Form.LEFT:
             is_fit = self._is_consistent is not False
         else:

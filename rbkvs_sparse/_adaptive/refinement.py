@@ -23,7 +23,7 @@ from .._linear import costs
 from .._result import Reason, counted
 from .least_norm import LeastNorm
 from .ledger import Ledger
-from .policy import PLAIN, Policy
+from .policy import Policy
 from .round import Round
 from .stopping import StoppingTest
 
@@ -119,10 +119,12 @@ class Refinement(Iteration):
         if not self._ledger.are_finite(iterate.residuals):
             reason = Reason.BREAKDOWN
         if self.has_strayed:
-            self._ledger.reopen()
             self._ledger.best = self._test.better(iterate, self._ledger.best)
         else:
             self._ledger.relent(iterate, is_last=True)
+            self.has_strayed = self._is_astray()
+        if self.has_strayed:
+            self._ledger.reopen()
         self._ledger.give_up(reason)
         self._end()
 
@@ -138,29 +140,33 @@ class Refinement(Iteration):
 
     def _solve(self) -> Pausing[None]:
         """Find a minimiser, and then, if it may not be the one nearest the start, that one."""
-        policy, nearest = self._policy, self._nearest
-        preconditioner = yield from self._search(policy.opening())
-        if not (self.has_strayed and self._ledger.is_solved and preconditioner):
-            if self.has_strayed:  # Even the lanes that were answered may not be the nearest.
-                self._ledger.reopen()
-                self._ledger.give_up(Reason.STAGNATED)
-            return
-        fitted = self._ledger.answer
+        ledger = self._ledger
+        preconditioner = yield from self._search(self._policy.opening())
+        if self.has_strayed and ledger.is_solved and preconditioner:
+            yield from self._return(preconditioner)
+        if self.has_strayed:  # Even the lanes that were answered may not be the nearest.
+            ledger.reopen()
+            ledger.give_up(Reason.STAGNATED)
+
+    def _return(self, preconditioner: Preconditioner) -> Pausing[None]:
+        """From the minimiser that this preconditioner found to the one nearest the start."""
+        policy, nearest, ledger = self._policy, self._nearest, self._ledger
+        fitted = ledger.answer
         passes = max(self._stages[-1][1] if self._stages else 0, self.passes // HEAD_START)
-        is_found = nearest.find(policy, preconditioner, passes)
+        is_found = nearest.find(policy, preconditioner, passes, self._test.has_drifted(fitted))
         self.has_strayed = False
         if is_found and not nearest.nullity:
             return
-        self._ledger.reopen()
-        self._ledger.margin = 1.0
+        ledger.reopen()
+        ledger.margin = 1.0
         if is_found:
             self._note(nearest.projected(fitted))
-            if not self._ledger.settle(self._iterate):
+            if not ledger.settle(self._iterate):
                 yield from self._search(preconditioner)
         else:
             rows = nearest.solve_again(fitted)
             self._restart()
-            if not self._ledger.settle(self._iterate):
+            if not ledger.settle(self._iterate):
                 yield from self._search(policy.confine(rows, passes))
 
     def _search(self, preconditioner: Preconditioner | None) -> Pausing[Preconditioner | None]:
@@ -171,28 +177,39 @@ class Refinement(Iteration):
             before = self._iterate
             ending = yield from self._refine(preconditioner)
             self._round = None
-            if ending is Ending.MET:
-                return preconditioner
-            is_optimistic = preconditioner.form is Form.LEFT and self._nearest.fitted is None
-            is_finite = ledger.are_finite(self._iterate.residuals)
-            fall = TRUSTED_FALL if is_optimistic and preconditioner.is_direct else 1.0
-            self._iterate = iterate = test.better(self._iterate, before, fall)
+            if ending is not Ending.MET:
+                is_optimistic = preconditioner.form is Form.LEFT and self._nearest.fitted is None
+                is_finite = ledger.are_finite(self._iterate.residuals)
+                fall = TRUSTED_FALL if is_optimistic and preconditioner.is_direct else 1.0
+                self._iterate = test.better(self._iterate, before, fall)
             if isinstance(ending, Preconditioner):
                 preconditioner = ending
                 continue
-            if ledger.relent(iterate, is_last=False):
-                return preconditioner
-            if all(test.is_hopeless(iterate, k, preconditioner.is_direct) for k in ledger.open):
+            iterate = self._iterate
+            if ending is Ending.MET or ledger.relent(iterate, is_last=False):
+                if not self._is_astray():
+                    return preconditioner
+            elif not test.has_drifted(iterate) and all(
+                test.is_hopeless(iterate, k, preconditioner.is_direct) for k in ledger.open
+            ):
                 break
             is_finite &= ledger.are_finite(test.gradients(iterate))
             preconditioner = self._policy.instead()
             if preconditioner and preconditioner.is_direct:
                 self._restart()  # It costs a factor nothing, and sheds any drift.
-        if self._policy.current is PLAIN and test.start.A.columns.are_uneven:
-            # The long columns' rounding has stopped it, and may hide a small singular value.
+        if test.takes_every_digit:  # Whatever withheld the last ones may be a small singular value.
             ledger.withdraw()
+        self.has_strayed |= self._is_astray()
         ledger.give_up(Reason.STAGNATED if is_finite else Reason.BREAKDOWN)
         return last
+
+    def _is_astray(self) -> bool:
+        """Whether the answer should lie in the row space, and rounding may have taken it out."""
+        return (
+            self._policy.least_norm
+            and not self.has_strayed
+            and self._test.has_drifted(self._ledger.answer)
+        )
 
     def _take_up(self, preconditioner: Preconditioner) -> Preconditioner:
         """Keep track of whether the iterate stays in the row space. Returns what is to run."""
@@ -202,11 +219,13 @@ class Refinement(Iteration):
             strays = not nearest.find(self._policy, preconditioner, 0)
             if strays and (guarded := self._policy.guarded()):
                 preconditioner, strays = guarded, False
-        if self.has_strayed and not strays:
+        if not strays and (
+            self.has_strayed or self._is_astray() or self._test.has_drifted(self._iterate)
+        ):
             self._ledger.reopen()
             self._restart()
         self.has_strayed = strays
-        self._test.takes_every_digit &= not preconditioner.is_direct
+        self._test.takes_every_digit &= not preconditioner.sees_misfit
         self._ledger.margin = STRAYED_MARGIN if strays else 1.0
         return preconditioner
 
@@ -387,6 +406,7 @@ class Refinement(Iteration):
     def _visit(self, current: Round) -> Iterate:
         iterate = self._test.step(current.start, self._correction(current))
         iterate.misfits = current.misfits()
+        iterate.drift = None if self._nearest.is_known else current.drift()
         return self._note(iterate)
 
     def _note(self, iterate: Iterate) -> Iterate:

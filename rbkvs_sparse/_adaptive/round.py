@@ -1,20 +1,23 @@
 """One unbroken run of LSQR on ``A dx = r``, and what its estimates say about the truth."""
 
 import math
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.compile import Array
+from .._kernels.vectors import EPS
 from .._krylov.iteration import Iterate
-from .._krylov.lsqr import DROP, DROP_GOAL, RATIO_GOAL, RESIDUAL_GOAL, SPECTRAL, new_log
+from .._krylov.lsqr import DROP, DROP_GOAL, RATIO_GOAL, RESIDUAL_GOAL, SOURCE, SPECTRAL, new_log
 from .._krylov.preconditioners.base import Form, Preconditioner
 from .ledger import Ledger
 from .misfit import estimate_misfit
 
 # Below these gradient ratios a left preconditioner takes the system for inconsistent. A false
-# alarm costs a detour, and a late one costs passes. Tall systems are the usual suspects for sweeps.
-SUSPICION, SUSPICION_IF_TALL = 1e-7, 1e-5
+# alarm costs a detour, and a late one costs passes. Sweeps take the second figure for a tall system,
+# the usual suspect, and for rounded entries, whose noise keeps the ratio above the first.
+SUSPICION, EARLY_SUSPICION = 1e-7, 1e-5
 # Aim a little past the goal, and further after a verdict that showed no progress.
 AIM, AIM_AGAIN = 0.9, 0.5
 # Among rounded entries, the goal is approached in stages down to this factor.
@@ -62,12 +65,17 @@ class Round:
         self.tells_residual = preconditioner.form.minimises_residual and target is start
         self._gaps = None if target is start else target.residuals
         self._run, self._drops = preconditioner.begin(target), drops
+        if (ledger.test.carries or ledger.is_holding) and not preconditioner.is_direct:
+            # Only the last digits remain, and a short run can go down to a product's rounding.
+            self._run.deepen(preconditioner.A.eps)
         self._reviewed, self._ratios_then = 0, self._run.estimates()[1]
         self._scales: list[float] = []
         self._misfit_goals = [0.0] * len(start.residuals)
         A = preconditioner.A
-        is_tall = A.all_rows > A.shape[1] and not preconditioner.is_direct
-        self._suspicion = SUSPICION_IF_TALL if is_tall else SUSPICION
+        is_suspect = A.all_rows > A.shape[1] or start.A.is_rounded
+        self._suspicion = (
+            EARLY_SUSPICION if is_suspect and not preconditioner.is_direct else SUSPICION
+        )
 
     def correction(self) -> Array:
         """A fresh ``dx``."""
@@ -86,6 +94,21 @@ class Round:
         drops = np.concatenate(self._drops)
         self._drops[:] = [drops]
         return [estimate_misfit(lane) for lane in drops.reshape(len(drops), -1).T]
+
+    def drift(self) -> list[float] | None:
+        """That of the start, and this run's.
+
+        A product with ``Kᴴ`` lies in the row space, but its rounding error does not, and no later
+        step removes that. So ``y = Kᴴq`` is out by about a rounding of ``‖K‖ ‖q‖``.
+        """
+        before, least = self.start.drift, self.preconditioner.rounded_norm
+        if least is None:
+            return before
+        squares, sources = self._run.table[SPECTRAL : SOURCE + 1].tolist()
+        return [
+            drift + EPS * max(math.sqrt(square), least) * source
+            for drift, square, source in zip(before or repeat(0.0), squares, sources, strict=False)
+        ]
 
     def advance(self, passes: int, latest: float | list[float]) -> list:
         """Do up to so many passes. Returns estimates of the true residual norm after each."""

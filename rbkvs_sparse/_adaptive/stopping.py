@@ -40,6 +40,9 @@ SHARP = 3e-8
 ATTAINABLE, ENTRY_ROUNDINGS = 16, 4
 # A residual within this many times the usual rounding error may be nothing but rounding.
 NOISE = 1000
+# The share of x - x0 that rounding may have put in the null space. The estimate of that is a bound,
+# and the truth is a fifth of it at most.
+DRIFT = 1e-6
 # Near the rounding error, the truth is consulted each time the estimate falls by this factor.
 NEAR_FLOOR = 0.01
 # The gradient on unit columns is seldom more than this many times the misfit.
@@ -122,10 +125,9 @@ class StoppingTest:
     def step(self, start: Iterate, dx: Array) -> Iterate:
         """The iterate ``x + dx``. It takes over `dx`."""
         x = dx if start is self.start and not self.has_start else start.x + dx
-        if not self.carries:
-            return self.measure(x)
-        following = Iterate(self._A, x, self._A.residual(start.r, dx))
-        following.is_carried = True
+        r = self._A.residual(start.r, dx) if self.carries else self._A.residual(self._b, x)
+        following = Iterate(self._A, x, r)
+        following.is_carried, following.drift = self.carries, start.drift
         return following
 
     def start_carrying(self, iterate: Iterate, lanes: list[int]) -> bool:
@@ -201,6 +203,13 @@ class StoppingTest:
         ):
             return False
         return self.is_noise(iterate, lane) and self.is_trusted(iterate, lane)
+
+    def has_drifted(self, iterate: Iterate) -> bool:
+        """Whether rounding may have put too much of the way from the start in the null space."""
+        if iterate.drift is None:
+            return False
+        way = norms(iterate.x - self.start.x if self.has_start else iterate.x)
+        return any(drift > DRIFT * size for drift, size in zip(iterate.drift, way, strict=True))
 
     def is_made_of_rounding(self, new: Iterate, old: Iterate, lane: int) -> bool:
         """Whether the step between them is one that ``A`` hardly sees above its rounding."""
@@ -396,6 +405,8 @@ def merged(new: Iterate, old: Iterate, keep: list[bool]) -> Iterate:
     both.is_carried = new.is_carried or old.is_carried
     if new.misfits or old.misfits:
         both.misfits = np.where(keep, new.misfits or math.inf, old.misfits or math.inf).tolist()
+    if new.drift or old.drift:
+        both.drift = np.where(keep, new.drift or 0.0, old.drift or 0.0).tolist()
     return both
 
 

@@ -22,6 +22,8 @@ class Iterate:
     """The norms of the gradient as a factor preconditions it, where that was paid for."""
     blur = 1.0
     """The singular value of the unit columns below which `doubts` understate the misfit."""
+    drift: list[float] | None = None
+    """How far rounding may have moved ``x`` out of the row space, if the iteration can tell."""
 
     def __init__(
         self, A: LinearMap, x: Array, r: Array, residuals: list[float] | None = None

@@ -23,6 +23,7 @@ from .._kernels.loops import keep_loops_plain
     RATIO,  # ‖Kᴴ(g - K y)‖ / ‖g - K y‖
     DROP,  # ‖K dy‖ for the latest step
     SPECTRAL,  # ‖K‖₂², from below
+    SOURCE,  # y is Kᴴq for some q of at most this length
     RESIDUAL_GOAL,
     RATIO_GOAL,
     DROP_GOAL,
@@ -34,6 +35,7 @@ from .._kernels.loops import keep_loops_plain
     KEEP,  # alpha / beta
     SQUARES,
     _W_SQUARES,  # ‖w‖², by recurrence
+    _W_SOURCE,  # SOURCE for w
     STEP,
     MOMENTUM,
     _RHO,
@@ -42,7 +44,7 @@ from .._kernels.loops import keep_loops_plain
     _Z_GAIN,
     _V_GAIN,
     _FIELDS,
-) = range(23)
+) = range(25)
 
 # A lane this far past its goal stops moving while it waits for the others. Going on would in the
 # end amplify rounding errors; stopping sooner would force a restart when the goal is revised.
@@ -93,6 +95,10 @@ class Run:
     def aim(self, lane: int, residual: float, ratio: float, drop: float = 0.0) -> None:
         """Have the run pause when any of these estimates is that small."""
         self.table[RESIDUAL_GOAL : DROP_GOAL + 1, lane] = residual, ratio, drop
+
+    def deepen(self, ratio: float) -> None:
+        """Replace the limit on the gradient ratio."""
+        self.table[_LEAST_RATIO] = ratio
 
     def halt(self, lane: int) -> None:
         self.table[[FORWARD, KEEP, MOMENTUM], lane] = 0.0
@@ -170,6 +176,10 @@ def choose_step(table: Array) -> None:
             table[FORWARD, lane] = table[KEEP, lane] = table[MOMENTUM, lane] = 0.0
         drop = (rho_bar / rho) * table[RESIDUAL, lane] if table[FORWARD, lane] > 0.0 else 0.0
         table[DROP, lane], table[STEP, lane] = abs(drop), drop / rho if drop else 0.0
+        # The unit vector v is Kᴴ times a multiple of the residual, whose length is 1 / RATIO.
+        table[_W_SOURCE, lane] *= table[MOMENTUM, lane]
+        table[_W_SOURCE, lane] += _reciprocal(table[RATIO, lane])
+        table[SOURCE, lane] += abs(table[STEP, lane]) * table[_W_SOURCE, lane]
         table[_Z_GAIN, lane] = _reciprocal(beta)
         table[_V_GAIN, lane] = beta * table[FORWARD, lane]
 

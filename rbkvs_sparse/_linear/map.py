@@ -77,6 +77,11 @@ class LinearMap(ABC):
         """The relative size of a singular value that may be nothing but rounding."""
         return max(self.eps, self.entry_eps)
 
+    @property
+    def is_rounded(self) -> bool:
+        """Whether its entries or its products fall short of double precision."""
+        return self.precision > 100 * EPS
+
     @cached_property
     def least_norm(self) -> float:
         """A lower bound on the 2-norm that costs nothing."""

@@ -39,6 +39,11 @@ class Preconditioner(ABC):
     """Whether ``K`` is so near a projection that the single step ``y = Kᴴg`` may solve it."""
     blur = 1.0
     """For a factor, the singular value of the unit columns below which ``K`` is no projection."""
+    sees_misfit = False
+    """Whether a step with it finds a small singular value that the gradient hardly shows."""
+    rounded_norm: float | None = None
+    """If products with ``Kᴴ`` are all that keeps ``dx`` in the row space, the least norm with which
+    to reckon their rounding errors."""
     limits = Limits()
     steps = 1
     """Block steps in a pass."""
@@ -142,6 +147,7 @@ class Left(_Whitened):
     """``K = W A``."""
 
     form = Form.LEFT
+    rounded_norm: float | None = 1.0
 
     def times(self, v: Array) -> Array:
         return self.W.times(v)

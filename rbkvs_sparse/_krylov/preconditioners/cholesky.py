@@ -98,11 +98,15 @@ class _Factored(Preconditioner):
 
 
 class _Rows(_Factored, Left):
-    pass
+    def __init__(self, A: LinearMap, W: Whitening, name: str, cost: float) -> None:
+        super().__init__(A, W, name, cost)
+        # The solve lengthens a vector by this much at most before the product rounds it. That is
+        # far too gloomy for a matrix that may have no null space.
+        self.rounded_norm = DIRECT_SHIFT**-0.5 if A.shape[0] < A.shape[1] else None
 
 
 class _Columns(_Factored, Right):
-    blur = math.sqrt(SHIFT_GROWTH * DIRECT_SHIFT)
+    blur, sees_misfit = math.sqrt(SHIFT_GROWTH * DIRECT_SHIFT), True
 
     def gradient(self, start: Iterate) -> Array:
         return start.noted(self, lambda: self.W.whiten(start.gradient))
@@ -113,7 +117,7 @@ class _GuardedRows(_Factored, Right):
 
 
 class _GuardedColumns(_Factored, Left):
-    form, limits = Form.NORMAL, Limits(gradient=GUARDED_DEPTH)
+    form, limits, rounded_norm = Form.NORMAL, Limits(gradient=GUARDED_DEPTH), None
 
 
 _KINDS: dict[tuple[Side, bool], type[Left | Right]] = {

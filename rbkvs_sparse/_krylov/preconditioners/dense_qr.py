@@ -6,7 +6,9 @@ beyond the reach of a Gram matrix.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -25,21 +27,28 @@ from .workspace import Workspace
 RANK_ROUNDINGS, LEAST_PIVOT = 8, 1e-14
 # The largest share of a dependence among columns that is dropped as rounding.
 MOST_DUST = 1e-4
+# Where more than this would be dropped, another scaling of the matrix is tried too.
+LITTLE_DUST = 1e-10
 # Dense copies of the matrix that exist at one time.
 COPIES = 5
 
 
 class _Orthogonal(Preconditioner):
-    """``K = Q``, where ``A V = Q R`` and the orthonormal columns of ``V`` span the row space."""
+    """``K = Q``, where ``Q R`` is a basis among the columns of ``A``, brought to unit length.
 
-    form, is_direct, blur = Form.NEUTRAL, True, 0.0
+    A correction to those unknowns alone is then projected onto the row space, which the orthonormal
+    columns of `V` span. Factoring ``A V`` instead would mix the rounding of the long columns into
+    the short ones.
+    """
+
+    form, is_direct, blur, sees_misfit = Form.NEUTRAL, True, 0.0, True
 
     def __init__(self, A: Matrix, V: Array, cost: float) -> None:
         super().__init__(A, "a dense QR factor", cost)
-        image = A.as_array() @ V
-        lengths = np.linalg.norm(image, axis=0)
-        self._Q, self._R, order = graded_qr(image / lengths)
-        self._V = (V / lengths)[:, order]
+        rank, scales = V.shape[1], A.columns.scales
+        Q, R, order = graded_qr(A.as_array() * scales)
+        self._Q, self._R, basic = Q[:, :rank].copy(), R[:rank, :rank].copy(), order[:rank]
+        self._V = V @ (V[basic].conj().T * scales[basic])
         self.nbytes = self._Q.nbytes + self._R.nbytes + self._V.nbytes
 
     def times(self, v: Array) -> Array:
@@ -90,34 +99,54 @@ def _row_space(A: Matrix, precision: float, by_rows: bool) -> Array:
     """An orthonormal basis. Scaling changes no rank, so that is judged on unit columns, and on
     unit rows too if each is precise `by_rows`, to its own size."""
     kept = np.flatnonzero(A.columns.lengths)
-    B, lengths = A.as_array()[:, kept], A.columns.lengths[kept]
-    B, lengths = _evened(B, lengths) if by_rows else (B / lengths, lengths)
-    R, order = linalg.qr(B, mode="r", pivoting=True, overwrite_a=True, check_finite=False)
-    pivots = abs(R.diagonal())
-    rank = int(np.count_nonzero(pivots > max(RANK_ROUNDINGS * precision, LEAST_PIVOT)))
+    forms = _evened(A.as_array()[:, kept], A.columns.lengths[kept], by_rows)
+    zero = max(RANK_ROUNDINGS * precision, LEAST_PIVOT)
+    R, order, lengths, dust = _revealed(*next(forms), zero)
+    if dust > LITTLE_DUST and len(R) < len(kept) and (other := next(forms, None)):
+        if (second := _revealed(*other, zero)).dust < dust and len(second.R) >= len(R):
+            R, order, lengths, dust = second
+    rank = len(R)
     V = np.zeros((A.shape[1], rank), A.dtype)
     if rank == len(kept):
         V[kept, np.arange(rank)] = 1.0
         return V
-    dust = max(RANK_ROUNDINGS * precision, LEAST_PIVOT) / pivots[rank - 1]
-    span = echelon(R[:rank], lengths[order], min(dust, MOST_DUST)) * lengths[order]
+    span = echelon(R, lengths[order], min(dust, MOST_DUST)) * lengths[order]
     V[kept[order]] = graded_qr(span.conj().T)[0]
     return V
 
 
-def _evened(B: Array, lengths: Array) -> tuple[Array, Array]:
+class _Revealed(NamedTuple):
+    R: Array
+    """Without its zero rows."""
+    order: Array
+    lengths: Array
+    dust: float
+    """The error of a dependence among the columns."""
+
+
+def _revealed(B: Array, lengths: Array, zero: float) -> _Revealed:
+    R, order = linalg.qr(B, mode="r", pivoting=True, overwrite_a=True, check_finite=False)
+    pivots = abs(R.diagonal())
+    rank = int(np.count_nonzero(pivots > zero))
+    return _Revealed(R[:rank], order, lengths, zero / pivots[rank - 1])
+
+
+def _evened(B: Array, lengths: Array, by_rows: bool) -> Iterator[tuple[Array, Array]]:
     """`B` with rows and columns of about unit length, and what its columns were divided by.
 
-    Those divisors magnify the error of the row space. So if heavy rows alone make the `lengths`
-    of the columns differ, the rows are evened out first.
+    Those divisors magnify the error of the row space. So if heavy rows alone may make the `lengths`
+    of the columns differ, a form with the rows evened out first comes first.
     """
 
     def with_unit_rows(B: Array) -> Array:
         sizes = np.linalg.norm(B, axis=1)
         return B / np.maximum(sizes, LEAST_PIVOT * sizes.max())[:, None]
 
+    if not by_rows:
+        yield B / lengths, lengths
+        return
     again = np.linalg.norm(evened := with_unit_rows(B), axis=0)
     if again.max() <= UNEVEN * again.min():
-        return evened / again, again
+        yield evened / again, again
     again = np.linalg.norm(evened := with_unit_rows(B / lengths), axis=0)
-    return evened / again, lengths * again
+    yield evened / again, lengths * again

@@ -22,6 +22,7 @@ class Identity(Preconditioner):
     def __init__(self, A: LinearMap, name: str = "") -> None:
         super().__init__(A, in_parts(name, A.shares), plain_pass(A))
         self.limits = Limits(ratio=max(A.eps, Limits().ratio))
+        self.rounded_norm = A.least_norm if self.form is Form.NEUTRAL else None
 
     def times(self, v: Array) -> Array:
         return self.A.times(v)

@@ -48,6 +48,7 @@ class _OnGram(Preconditioner):
     def __init__(self, A: LinearMap, L: Matrix, name: str) -> None:
         super().__init__(A, name, _pass_cost(A, L.nnz, self.form))
         self._L, self._columns = L, A.columns
+        self.rounded_norm = A.least_norm if self.form is Form.NEUTRAL else None
 
     def begin(self, start: Iterate) -> Run:
         v = self.gradient(start)
