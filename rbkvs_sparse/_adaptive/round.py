@@ -15,8 +15,8 @@ from .ledger import Ledger
 from .misfit import estimate_misfit
 
 # Below these gradient ratios a left preconditioner takes the system for inconsistent. A false
-# alarm costs a detour, and a late one costs passes. Sweeps take the second figure for a tall system,
-# the usual suspect, and for rounded entries, whose noise keeps the ratio above the first.
+# alarm costs a detour, and a late one costs passes. Sweeps take the second figure for a tall
+# system, the usual suspect, and for rounded entries, whose noise keeps the ratio above the first.
 SUSPICION, EARLY_SUSPICION = 1e-7, 1e-5
 # Aim a little past the goal, and further after a verdict that showed no progress.
 AIM, AIM_AGAIN = 0.9, 0.5

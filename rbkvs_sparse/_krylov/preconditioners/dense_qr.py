@@ -103,7 +103,8 @@ def _row_space(A: Matrix, precision: float, by_rows: bool) -> Array:
     zero = max(RANK_ROUNDINGS * precision, LEAST_PIVOT)
     R, order, lengths, dust = _revealed(*next(forms), zero)
     if dust > LITTLE_DUST and len(R) < len(kept) and (other := next(forms, None)):
-        if (second := _revealed(*other, zero)).dust < dust and len(second.R) >= len(R):
+        second = _revealed(*other, zero)
+        if second.dust < dust and len(second.R) >= len(R):
             R, order, lengths, dust = second
     rank = len(R)
     V = np.zeros((A.shape[1], rank), A.dtype)
