@@ -131,12 +131,11 @@ class Policy:
 
     def __init__(self, workspace: Workspace, method: str, least_norm: bool) -> None:
         self.workspace, self.least_norm = workspace, least_norm
-        self._is_rounded = workspace.A.is_rounded
         m, n = workspace.shape
         self._candidates = IF_TALL if m > n else IF_WIDE
         if method != "auto":
             self._candidates = [each for each in self._candidates if each.method == method]
-            if self._is_rounded and method != PLAIN.method:
+            if workspace.A.is_rounded and method != PLAIN.method:
                 # A preconditioner magnifies the noise, and may stop just short of the test.
                 self._candidates.append(PLAIN)
         if workspace.M is not None:
@@ -199,8 +198,10 @@ class Policy:
     def _applies(self, candidate: Candidate) -> bool:
         if self._is_confined:
             # Sweeps would magnify the noise of rounded entries, and find the stray part again.
-            magnifies = candidate.form is Form.LEFT and not candidate.is_direct
-            is_fit = candidate.form is not Form.RIGHT and not (magnifies and self._is_rounded)
+            is_sweep = candidate.form is Form.LEFT and not candidate.is_direct
+            is_fit = not (
+                candidate.form is Form.RIGHT or (is_sweep and self.workspace.A.is_rounded)
+            )
         elif candidate.form is Form.LEFT:
             is_fit = self._is_consistent is not False
         else:

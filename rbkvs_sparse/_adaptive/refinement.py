@@ -182,7 +182,7 @@ class Refinement(Iteration):
                 is_finite = ledger.are_finite(self._iterate.residuals)
                 fall = TRUSTED_FALL if is_optimistic and preconditioner.is_direct else 1.0
                 self._iterate = test.better(self._iterate, before, fall)
-            if isinstance(ending, Preconditioner):
+            if not isinstance(ending, Ending):
                 preconditioner = ending
                 continue
             iterate = self._iterate
@@ -225,7 +225,8 @@ class Refinement(Iteration):
             self._ledger.reopen()
             self._restart()
         self.has_strayed = strays
-        self._test.takes_every_digit &= not preconditioner.sees_misfit
+        if preconditioner.sees_misfit or (preconditioner.is_direct and self._policy.is_flexible):
+            self._test.takes_every_digit = False
         self._ledger.margin = STRAYED_MARGIN if strays else 1.0
         return preconditioner
 
