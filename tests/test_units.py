@@ -194,12 +194,21 @@ def test_random_systems(first):
     assert not faults
 
 
-@pytest.mark.parametrize(
-    "seed", [7082, 9205, 12838, 20361, 20431, 49385, 67747, 69827, 77549, 91106], ids=str
-)
-def test_hard_systems_of_the_long_run(seed):
-    system = System(seed)
-    assert system.fault(system.solve()) is None
+HARD_SYSTEMS = {
+    "a small singular value": [7082, 9205, 12838, 20361, 20431, 28603, 49385, 67747, 69827, 77549],
+    "one that only a factor reveals": [91106, 140289, 172067, 177230, 177259],
+    "rounding in a row that is fitted exactly": [7172, 14882, 22431, 30233, 44076, 96082],
+    "drift from the row space": [10672, 11790, 13526, 34744, 123939, 163283, 215968, 265642],
+    "long columns beside short ones in a QR factor": [9274, 26398, 47532],
+    "a basis of the null space beside heavy rows": [75031, 136392, 194484],
+    "the last digits of plain LSQR": [24546, 64975, 89776, 95143],
+}
+
+
+@pytest.mark.parametrize("difficulty", HARD_SYSTEMS)
+def test_hard_systems_of_longer_runs(difficulty):
+    systems = map(System, HARD_SYSTEMS[difficulty])
+    assert not {each.seed: fault for each in systems if (fault := each.fault(each.solve()))}
 
 
 METHODS = pytest.mark.parametrize("method", ["auto", "scaled", "kaczmarz", "cholesky"])
@@ -286,6 +295,25 @@ def test_covariates_in_mixed_units_beside_a_large_null_space(rng, form):
     assert_allclose(x * units, scipy_lsqr(B, b, atol=1e-15, btol=1e-15)[0], atol=1e-7)
 
 
+@pytest.mark.parametrize("method", ["auto", "lsqr", "kaczmarz"])
+@pytest.mark.parametrize("lanes", [1, 4])
+def test_rounding_in_long_dependent_columns_stays_out_of_the_null_space(rng, method, lanes):
+    """The last column is three times the first, and so must get three times its unknown."""
+    for _ in range(10):
+        B, b = rng.standard_normal((6, 20)), rng.standard_normal((6, lanes)).squeeze()
+        B[:, 0] = rng.integers(1, 2**40, size=6)
+        x, info = rbkvs(np.c_[B, 3 * B[:, 0]], b, method=method, rng=0)
+        assert info == 0 or method != "auto"
+        assert info or norm(3 * x[0] - x[-1]) < 1e-6 * norm(x)
+
+
+def test_plain_lsqr_succeeds_where_its_rounding_has_no_null_space_to_enter(rng):
+    A = np.c_[1e11 * rng.standard_normal(30), rng.standard_normal(30)]
+    x, info = rbkvs(A, A @ [1e-11, 1], method="lsqr")
+    assert info == 0
+    assert_allclose(x, [1e-11, 1], rtol=1e-4)
+
+
 def slopes_by_group(rng):
     """Two factors with an intercept and a slope for each level, the second slope in float32."""
     z = 10 * rng.random((200, 1))
@@ -356,19 +384,37 @@ def single_precision(rng, kind):
     return given[kind], U.astype(float) @ V
 
 
+def noisy_data(rng, exact, k):
+    """In either precision, from pure noise to a hundredth of it, with the answer."""
+    noise, signal = rng.standard_normal(len(exact)), exact @ rng.standard_normal(exact.shape[1])
+    b = (noise + (0, 0, 1, 100)[k // 2 % 4] * (signal / signal.std())).astype("fd"[k % 2])
+    return b, np.linalg.lstsq(exact, b, rcond=1e-10)[0]
+
+
 @pytest.mark.parametrize("kind", ["filter", "factors", "closure", "stored"])
 @pytest.mark.parametrize("method", ["auto", "lsqr", "scaled", "kaczmarz", "cholesky"])
 def test_single_precision_noise_is_not_taken_for_rank(rng, kind, method):
-    for k in range(max(SYSTEMS // 500, 4)):
+    for k in range(max(SYSTEMS // 500, 8)):
         A, exact = single_precision(rng, kind)
-        b = rng.standard_normal(len(exact)).astype("fd"[k % 2])
-        expected = np.linalg.lstsq(exact, b, rcond=1e-10)[0]
+        b, expected = noisy_data(rng, exact, k)
         for result in (
             rbkvs(A, b, method=method, rng=0),
             factorize(A, method=method, rng=0).solve(b),
         ):
             assert result.info == 0 or method != "auto", result
             assert norm(result.x - expected) < 2e-3 * norm(expected), result
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"), [("filter", 32), ("stored", 31), ("stored", 189), ("closure", 915)]
+)
+def test_sweeps_that_magnify_single_precision_noise(kind, seed):
+    rng = np.random.default_rng(seed)
+    A, exact = single_precision(rng, kind)
+    b, expected = noisy_data(rng, exact, seed)
+    x, info = rbkvs(A, b, method="kaczmarz", rng=0)
+    assert info == 0
+    assert norm(x - expected) < 2e-3 * norm(expected)
 
 
 def test_single_precision_entries_of_full_rank_lose_no_accuracy(rng):
