@@ -196,7 +196,7 @@ def test_random_systems(first):
 
 HARD_SYSTEMS = {
     "a small singular value": [7082, 9205, 12838, 20361, 20431, 28603, 49385, 67747, 69827, 77549],
-    "one that only a factor reveals": [91106, 140289, 172067, 177230, 177259],
+    "one that only a factor reveals": [17350, 91106, 140289, 172067, 177230, 177259],
     "rounding in a row that is fitted exactly": [7172, 14882, 22431, 30233, 44076, 96082],
     "drift from the row space": [10672, 11790, 13526, 34744, 123939, 163283, 215968, 265642],
     "long columns beside short ones in a QR factor": [9274, 26398, 47532],

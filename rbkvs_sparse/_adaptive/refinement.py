@@ -225,7 +225,8 @@ class Refinement(Iteration):
             self._ledger.reopen()
             self._restart()
         self.has_strayed = strays
-        if preconditioner.sees_misfit or (preconditioner.is_direct and self._policy.is_flexible):
+        is_guarded = preconditioner.is_direct and preconditioner.form is not Form.LEFT
+        if preconditioner.sees_misfit or (is_guarded and self._policy.is_flexible):
             self._test.takes_every_digit = False
         self._ledger.margin = STRAYED_MARGIN if strays else 1.0
         return preconditioner

@@ -107,8 +107,8 @@ class StoppingTest:
             tolerances.rtol,
         )
         self.takes_every_digit = A.cost < TRIFLING_PRODUCT
-        """They reveal small singular values. A factor that sees those ends this, and so does any
-        that was chosen for its speed, since its steps are too rough for the last digits."""
+        """They reveal small singular values. A factor that sees those ends this, and so does a
+        guarded one that was chosen for its speed, since it is too rough for the last digits."""
         self.has_start = x0 is not None
         if x0 is None:
             self.start = Iterate(A, np.zeros((A.shape[1], *b.shape[1:]), b.dtype), b, b_norms)
