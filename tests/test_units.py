@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
-from scipy import fft, sparse
+from scipy import fft, linalg, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, spsolve
 from scipy.sparse.linalg import lsqr as scipy_lsqr
 from systems import with_spectrum
@@ -198,7 +198,7 @@ HARD_SYSTEMS = {
     "a small singular value": [7082, 9205, 12838, 20361, 20431, 28603, 49385, 67747, 69827, 77549],
     "one that only a factor reveals": [17350, 91106, 140289, 172067, 177230, 177259],
     "rounding in a row that is fitted exactly": [7172, 14882, 22431, 30233, 44076, 96082],
-    "drift from the row space": [10672, 11790, 13526, 34744, 123939, 163283, 215968, 265642],
+    "drift from the row space": [10672, 11790, 13526, 34744, 123939, 265642, 215968, 453787],
     "long columns beside short ones in a QR factor": [9274, 26398, 47532],
     "a basis of the null space beside heavy rows": [75031, 136392, 194484],
     "the last digits of plain LSQR": [24546, 64975, 89776, 95143],
@@ -312,6 +312,15 @@ def test_plain_lsqr_succeeds_where_its_rounding_has_no_null_space_to_enter(rng):
     x, info = rbkvs(A, A @ [1e-11, 1], method="lsqr")
     assert info == 0
     assert_allclose(x, [1e-11, 1], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("method", "rtol"), [("auto", 1e-13), ("lsqr", 1e-11)])
+def test_an_ill_posed_system_in_even_units_meets_a_tight_tolerance(rng, method, rtol):
+    A = linalg.hilbert(200)
+    b = A @ rng.standard_normal(200)
+    x, info = rbkvs(A, b, rtol=rtol, method=method, rng=0)
+    assert info == 0
+    assert norm(b - A @ x) < 1.1 * rtol * norm(b)
 
 
 def slopes_by_group(rng):

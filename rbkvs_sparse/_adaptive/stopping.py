@@ -206,11 +206,20 @@ class StoppingTest:
         return self.is_noise(iterate, lane) and self.is_trusted(iterate, lane)
 
     def has_drifted(self, iterate: Iterate) -> bool:
-        """Whether rounding may have put too much of the way from the start in the null space."""
+        """Whether rounding may have put too much of the way from the start in the null space.
+
+        In even units that is excused if the residual meets its tolerance. The matrix is then so
+        nearly singular that the tolerance leaves ``x`` far more uncertain.
+        """
         if iterate.drift is None:
             return False
         way = norms(iterate.x - self.start.x if self.has_start else iterate.x)
-        return any(drift > DRIFT * size for drift, size in zip(iterate.drift, way, strict=True))
+        for lane, drift in enumerate(iterate.drift):
+            if drift > DRIFT * way[lane] and (
+                iterate.residuals[lane] > self.tolerances.residuals[lane] or self._A.has_mixed_units
+            ):
+                return True
+        return False
 
     def is_made_of_rounding(self, new: Iterate, old: Iterate, lane: int) -> bool:
         """Whether the step between them is one that ``A`` hardly sees above its rounding."""

@@ -16,7 +16,7 @@ from .._kernels.compile import Array
 from .._kernels.splitmix import probe_vector
 from .._kernels.vectors import EPS, norms, times_each
 from . import costs
-from .columns import Columns
+from .columns import UNEVEN, Columns
 from .team import Team
 
 if TYPE_CHECKING:
@@ -112,6 +112,14 @@ class LinearMap(ABC):
     def columns(self) -> Columns:
         with np.errstate(all="ignore"):  # An operator may have stopped giving finite products.
             return Columns(*self.measure_columns(), self.eps, self.undamped_norm)
+
+    @cached_property
+    def has_mixed_units(self) -> bool:
+        """Whether the lengths of its rows and columns account for much of its condition number."""
+        rows = np.sqrt(self.row_squares())
+        (heavy,), (light,) = map(self.data_norms, (rows, 1 / np.where(rows > 0, rows, np.inf)))
+        columns = self.columns
+        return heavy * light * columns.longest > UNEVEN * self.all_rows * columns.shortest
 
     def measure_columns(self) -> tuple[Array, Array]:
         """The squared length of each column, and the square of its smallest nonzero entry.

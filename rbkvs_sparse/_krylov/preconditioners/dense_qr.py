@@ -34,21 +34,22 @@ COPIES = 5
 
 
 class _Orthogonal(Preconditioner):
-    """``K = Q``, where ``Q R`` is a basis among the columns of ``A``, brought to unit length.
+    """``K = Q``, where ``A V = Q R`` and the columns of ``V`` span the row space.
 
-    A correction to those unknowns alone is then projected onto the row space, which the orthonormal
-    columns of `V` span. Factoring ``A V`` instead would mix the rounding of the long columns into
-    the short ones.
+    Where the columns of ``A`` are uneven, that product would mix the rounding of the long ones into
+    the short. So a basis among them is factored instead, and ``V`` projects it onto the row space.
     """
 
     form, is_direct, blur, sees_misfit = Form.NEUTRAL, True, 0.0, True
 
     def __init__(self, A: Matrix, V: Array, cost: float) -> None:
         super().__init__(A, "a dense QR factor", cost)
-        rank, scales = V.shape[1], A.columns.scales
-        Q, R, order = graded_qr(A.as_array() * scales)
-        self._Q, self._R, basic = Q[:, :rank].copy(), R[:rank, :rank].copy(), order[:rank]
-        self._V = V @ (V[basic].conj().T * scales[basic])
+        rank, is_uneven = V.shape[1], A.columns.are_uneven
+        B = A.as_array() if is_uneven else A.as_array() @ V
+        scales = A.columns.scales if is_uneven else 1 / np.linalg.norm(B, axis=0)
+        Q, R, order = graded_qr(B * scales)
+        self._Q, self._R, basis = Q[:, :rank].copy(), R[:rank, :rank].copy(), order[:rank]
+        self._V = (V @ V[basis].conj().T if is_uneven else V[:, basis]) * scales[basis]
         self.nbytes = self._Q.nbytes + self._R.nbytes + self._V.nbytes
 
     def times(self, v: Array) -> Array:
