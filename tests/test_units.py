@@ -342,6 +342,16 @@ def test_nearly_dependent_columns(seed):
     assert (istop, norm(b - A @ x) <= 1.0001 * theirs) == (2, True)
 
 
+@pytest.mark.parametrize("n", [3, 8])
+def test_a_nearly_repeated_column_among_many_rows(rng, n):
+    """The noise has a share of only 1/√m along the difference, which hardly shows in a gradient."""
+    C, b = rng.standard_normal((30_000, n)), rng.standard_normal(30_000)
+    A = np.c_[C[:, :-1], C[:, 0] + 2.0**-29 * C[:, -1]]
+    x, info = rbkvs(sparse.csr_array(A), b, rng=0)
+    assert info == 0
+    assert norm(A @ x - C @ on_unit_columns(C, b)) < 1e-5 * norm(b)
+
+
 @pytest.mark.parametrize("method", ["auto", "lsqr", "scaled", "kaczmarz", "cholesky"])
 @pytest.mark.parametrize("maxiter", [3, 12, 40, 200])
 @pytest.mark.parametrize("seed", range(3))

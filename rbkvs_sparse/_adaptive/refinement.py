@@ -41,6 +41,8 @@ SHIFT_SAFETY = 5.0
 # The last preconditioner may only have finished what others began. On its own, it is taken to need
 # at least the passes of them all over this figure.
 HEAD_START = 8
+# An iteration that arrives within this many passes gains half a digit or more with each.
+QUICK = 20
 # Verdicts without progress that end a round.
 STRIKES = 2
 # A solve that has strayed from the row space leaves half the tolerance to the way back.
@@ -227,7 +229,7 @@ class Refinement(Iteration):
         self.has_strayed = strays
         is_guarded = preconditioner.is_direct and preconditioner.form is not Form.LEFT
         if preconditioner.sees_misfit or (is_guarded and self._policy.is_flexible):
-            self._test.takes_every_digit = False
+            self._test.takes_every_digit = self._test.is_quick = False
         self._ledger.margin = STRAYED_MARGIN if strays else 1.0
         return preconditioner
 
@@ -316,6 +318,8 @@ class Refinement(Iteration):
             if not ledger.are_finite(iterate.residuals):
                 return Ending.SPENT
             self._doubt(iterate, preconditioner)
+            if not (preconditioner.is_direct or current.is_optimistic):
+                test.is_quick = self.passes <= QUICK
             if ledger.settle(iterate, thorough=not current.is_optimistic):
                 return Ending.MET
             if current.suspects_inconsistency() or self._is_used_up(iterate):

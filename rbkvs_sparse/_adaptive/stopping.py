@@ -33,6 +33,9 @@ LEAST_SQUARES_RATIO = 5e-11
 TIGHTER, TIGHTEST = 0.01, 1e-12
 # Where a product costs less than this, the digits down to rounding are nearly free, and are taken.
 TRIFLING_PRODUCT = 12 * costs.CALL
+# Noise has a share of only 1/√m along a small singular vector. Where it costs just a few passes,
+# the aim is lower by as much, down to this ratio.
+FINEST = 1e-13
 # Where x shows the system to be ill-conditioned, or a factor tells the misfit, the aim is a misfit
 # of about this share of the data.
 SHARP = 3e-8
@@ -90,6 +93,8 @@ class StoppingTest:
 
     carries = False
     """Whether new residuals are updated from old ones. See `start_carrying`."""
+    is_quick = False
+    """Whether a few more passes would give several more digits."""
 
     def __init__(
         self, A: LinearMap, b: Array, b_norms: list[float], x0: Array | None, tolerances: Tolerances
@@ -294,7 +299,11 @@ class StoppingTest:
             return self._promised
         size = self._sizes(iterate)[lane]
         sharp = SHARP * self._b_norms[lane] / size if size and self._b_norms[lane] else math.inf
-        return max(0.0 if self.takes_every_digit else min(self._aim, sharp), self._attainable)
+        aim = 0.0 if self.takes_every_digit else min(self._aim, sharp)
+        if self.is_quick and iterate.residuals[lane]:
+            rounding = ATTAINABLE * self.floor(iterate, lane) / iterate.residuals[lane]
+            aim = min(aim, max(LEAST_SQUARES_RATIO / math.sqrt(self._A.all_rows), FINEST, rounding))
+        return max(aim, self._attainable)
 
     def _shortfall(self, iterate: Iterate, lane: int, slack: float) -> float:
         """`slack` over the gradient, or over that of the light rows if that is worse."""

@@ -47,6 +47,9 @@ class Iterate:
             self._notes[key] = work_out()
         return self._notes[key]
 
+    def forget(self, key: Any) -> None:
+        self._notes.pop(key, None)
+
 
 class Iteration(ABC):
     """One solve in progress, for one vector or panel.

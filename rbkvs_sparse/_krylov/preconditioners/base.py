@@ -158,6 +158,11 @@ class Left(_Whitened):
     def data(self, start: Iterate) -> Array:
         return start.noted(self.W, lambda: self.W.whiten(start.r))
 
+    def begin(self, start: Iterate) -> Run:
+        run = super().begin(start)
+        start.forget(self.W)  # The run has a copy, and the start may outlive this preconditioner.
+        return run
+
 
 class Right(_Whitened):
     """``K = A Wᴴ``."""
