@@ -425,15 +425,22 @@ def test_single_precision_noise_is_not_taken_for_rank(rng, kind, method):
 
 
 @pytest.mark.parametrize(
-    ("kind", "seed"), [("filter", 32), ("stored", 31), ("stored", 189), ("closure", 915)]
+    ("kind", "method", "seeds"),
+    [
+        ("filter", "kaczmarz", [32]),
+        ("closure", "kaczmarz", [915]),
+        ("stored", "kaczmarz", [31, 189, 1187, 4783]),
+        ("stored", "auto", [1822]),
+    ],
 )
-def test_sweeps_that_magnify_single_precision_noise(kind, seed):
-    rng = np.random.default_rng(seed)
-    A, exact = single_precision(rng, kind)
-    b, expected = noisy_data(rng, exact, seed)
-    x, info = rbkvs(A, b, method="kaczmarz", rng=0)
-    assert info == 0
-    assert norm(x - expected) < 2e-3 * norm(expected)
+def test_hard_single_precision_systems(kind, method, seeds):
+    for seed in seeds:
+        rng = np.random.default_rng(seed)
+        A, exact = single_precision(rng, kind)
+        b, expected = noisy_data(rng, exact, seed)
+        x, info = factorize(A, method=method, rng=0).solve(b)
+        assert info == 0
+        assert norm(x - expected) < 2e-3 * norm(expected)
 
 
 def test_single_precision_entries_of_full_rank_lose_no_accuracy(rng):

@@ -22,7 +22,7 @@ from .._krylov.preconditioners.base import Form, Preconditioner
 from .._linear import costs
 from .._result import Reason, counted
 from .least_norm import LeastNorm
-from .ledger import Ledger
+from .ledger import NEAR_AIM, Ledger
 from .policy import Policy
 from .round import Round
 from .stopping import StoppingTest
@@ -298,6 +298,7 @@ class Refinement(Iteration):
         """Run a round, consulting the truth when it arrives and the policy at each review."""
         test, ledger, preconditioner = self._test, self._ledger, current.preconditioner
         review, mark, strikes = self._policy.first_review(preconditioner.cost), None, 0
+        near = self._if_near(self._iterate, preconditioner)
         current.aim(self._iterate)
         while True:
             while not current.arrived and current.age < review:
@@ -317,6 +318,9 @@ class Refinement(Iteration):
             iterate = self._visit(current)
             if not ledger.are_finite(iterate.residuals):
                 return Ending.SPENT
+            if near and all(test.is_made_of_rounding(iterate, near, k) for k in ledger.open):
+                self._iterate = near
+                return Ending.SPENT
             self._doubt(iterate, preconditioner)
             if not (preconditioner.is_direct or current.is_optimistic):
                 test.is_quick = self.passes <= QUICK
@@ -324,6 +328,7 @@ class Refinement(Iteration):
                 return Ending.MET
             if current.suspects_inconsistency() or self._is_used_up(iterate):
                 return Ending.SPENT
+            near = self._if_near(iterate, preconditioner)
             truth = [
                 iterate.residuals,
                 *([] if current.is_optimistic else [test.gradients(iterate)]),
@@ -336,6 +341,21 @@ class Refinement(Iteration):
             if strikes == STRIKES or not current.can_go_on():
                 return Ending.DRIFTED
             current.aim(iterate, is_retry=strikes > 0)
+
+    def _if_near(self, iterate: Iterate, preconditioner: Preconditioner) -> Iterate | None:
+        """The iterate, if the last step may be barred by the noise of rounded entries.
+
+        A right preconditioner magnifies that noise, and would go on to fit it instead.
+        """
+        test = self._test
+        if (
+            not test.is_imprecise
+            or preconditioner.form is not Form.RIGHT
+            or preconditioner.is_direct
+        ):
+            return None
+        shortfalls = (test.gradient_shortfall(iterate, k, True) for k in self._ledger.open)
+        return iterate if min(shortfalls, default=0.0) >= NEAR_AIM else None
 
     def _is_used_up(self, iterate: Iterate) -> bool:
         """A carried residual would go on falling for ever, far below the true one."""

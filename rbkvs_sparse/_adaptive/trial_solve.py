@@ -8,30 +8,47 @@ import math
 
 from .._kernels.splitmix import probe_vector
 from .._krylov.preconditioners.base import Candidate
+from .._krylov.preconditioners.cholesky import Cholesky
 from .._krylov.preconditioners.workspace import Workspace
+from .._result import SOLVED
 from .least_norm import LeastNorm
-from .policy import FIRST_REVIEW, Cheapest, Experience
+from .policy import FIRST_REVIEW, PATIENCE, Cheapest, Experience
 from .refinement import Refinement
 from .round import Outlook
 from .stopping import StoppingTest, Tolerances
 
 # More passes would see further ahead, and delay the first solve.
 PASSES = 8 * FIRST_REVIEW
+# Enough for the guarded factors to be given up.
+RESCUE_PASSES = 5 * PATIENCE
 TOLERANCE = 1e-8
 
 
 def find_opening(workspace: Workspace, least_norm: bool, solves: float) -> Candidate:
-    A, policy = workspace.A, Cheapest(workspace, least_norm, Experience(solves))
+    policy = Cheapest(workspace, least_norm, Experience(solves))
     policy.review_work /= solves
-    if policy.opening() and policy.current.is_direct:
-        return policy.current
+    if not (policy.opening() and policy.current.is_direct):
+        solve = _trial(workspace, policy, PASSES)
+        while solve.reason is None and not policy.current.is_direct:
+            solve.advance(FIRST_REVIEW)
+        solve.release()
+        if not policy.current.is_direct:
+            policy.review(Outlook(solve.passes, 0.0, 0.0, 0.0, workspace.A.least_norm), math.inf)
+    opening = policy.current
+    if not (isinstance(opening, Cholesky) and opening.guarded and workspace.A.is_rounded):
+        return opening
+
+    # It passes over singular values within the rounding of the entries. If those are more than
+    # noise, it stalls on them, and every solve would go the same long way to another factor.
+    policy = Cheapest(workspace, least_norm, Experience(solves, opening=opening))
+    solve = _trial(workspace, policy, RESCUE_PASSES)
+    solve.advance(RESCUE_PASSES)
+    return policy.current if solve.reason in SOLVED else opening
+
+
+def _trial(workspace: Workspace, policy: Cheapest, passes: int) -> Refinement:
+    A = workspace.A
     b = A.times(probe_vector(A.shape[1], A.dtype))
     sizes = A.data_norms(b)
     test = StoppingTest(A, b, sizes, None, Tolerances([TOLERANCE * sizes[0]], [-1.0], TOLERANCE))
-    solve = Refinement(policy, test, LeastNorm(workspace, test, 0.0), PASSES)
-    while solve.reason is None and not policy.current.is_direct:
-        solve.advance(FIRST_REVIEW)
-    solve.release()
-    if not policy.current.is_direct:
-        policy.review(Outlook(solve.passes, 0.0, 0.0, 0.0, A.least_norm), math.inf)
-    return policy.current
+    return Refinement(policy, test, LeastNorm(workspace, test, 0.0), passes)

@@ -151,6 +151,8 @@ class Cholesky(Candidate):
         return self.side == "columns" or A.undamped_norm == math.inf
 
     def price(self, workspace: Workspace, budget: float, norm: float) -> Price | None:
+        if self.literal and norm < math.inf:  # It is a rescue, never a way to save time.
+            return None
         size, other = workspace.shape[:: 1 if self.side == "rows" else -1]
         if size > other:
             is_wanted = size <= NEARLY_SQUARE * other or norm == math.inf
