@@ -182,6 +182,13 @@ class Chooser:
             rows, self._shortlist.method, False, experience, self._batch, True, self._trusted
         )
 
+    def last_resort(self) -> "Chooser | None":
+        """The dense QR factor alone, if a few times the work so far would pay for it."""
+        budget = FORESIGHT * (self._spent + OVERHEAD)
+        if self.is_named or not price_of(self.problem, QR, budget, self._norm):
+            return None
+        return Chooser(self.problem, QR.name, self._least_norm, Experience(opening=QR))
+
     def another(self, problem: Problem, experience: Experience, trust: float) -> "Chooser":
         """The choices by the same method for any minimiser of a problem made from this one."""
         return Chooser(problem, self._shortlist.method, False, experience, trust=trust)

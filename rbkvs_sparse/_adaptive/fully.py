@@ -9,8 +9,7 @@ import numpy as np
 
 from .._checks.choices import DEFAULT_RTOL
 from .._kernels.vectors import SINGLE_EPS
-from .._krylov.iteration import Iterate, every, merged, some, where
-from .certify import Certificate
+from .._krylov.iteration import Iterate, some
 from .choose import Chooser
 from .goal import AIM, Goal
 from .minimise import Layer
@@ -31,7 +30,4 @@ def fully(
         tolerances=tolerances._replace(residual_aim=np.minimum(rounding, tolerances.residual_aim))
     )
     further = yield from below(full, fitted, chooser, meter)
-    if every(is_kept := further.certificate.is_solved):
-        return further._replace(remark=further.remark or first.remark)
-    certificate = Certificate(*map(where, [is_kept] * 2, further.certificate, first.certificate))
-    return first._replace(iterate=merged(further.iterate, fitted, is_kept), certificate=certificate)
+    return first.updated(further, further.certificate.is_solved)

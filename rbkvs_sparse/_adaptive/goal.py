@@ -85,7 +85,7 @@ class Goal(NamedTuple):
             return true
         r = np.concatenate([iterate.r[:rows], true.r[rows:]])
         updated, gap = self.updated(true, r, np.True_)
-        return updated.with_misfit(Misfit(iterate.misfit.size + gap, iterate.misfit.resolution))
+        return updated.knowing(Misfit(iterate.misfit.size + gap, iterate.misfit.resolution))
 
     def updated(
         self, true: Iterate, r: Array, wanted: Lanes, gradient: Array | None = None

@@ -16,7 +16,6 @@ from .._krylov.iteration import (
     Lanes,
     as_list,
     every,
-    merged,
     negated,
     per_lane,
     some,
@@ -26,7 +25,7 @@ from .._krylov.problem import Problem, kept
 from .._linear.null_basis import NullBasis
 from .._linear.transforms import Transform
 from .._result import Reason, counted
-from .certify import DAMPED_ERROR, Certificate, certify, damped_error
+from .certify import DAMPED_ERROR, certify, damped_error
 from .choose import Chooser
 from .goal import AIM, NOISE, Goal, Tolerances, new_goal
 from .minimise import Layer
@@ -51,44 +50,27 @@ def nearest(
     if not (some(first.certificate.is_solved) or first.failure is Reason.STAGNATED):
         return first._replace(is_nearest=was_near)
 
-    null, found = NullSpace(), first
+    null = NullSpace()
     if meter.reason is not Reason.CALLBACK:
         null = null_space_for(chooser, _misfit_share(goal))
-    if (basis := null.basis) and not basis.dimension:
+    if null.basis and not null.basis.dimension:
         return first
-    for _ in range(PROJECTIONS):
-        if not (basis and (projected := _projected(problem, goal, found.iterate, basis))):
-            basis = None
-            break
-        found = yield from below(goal, projected, chooser, meter)
-        if every(_is_near(goal, found.iterate)):
-            break
-    if basis is None:
+    found = yield from _projected(below, goal, fitted, null.basis, chooser, meter)
+    if found is None:
         start = start if every(_is_near(goal, start)) else goal.start
         moved = yield from _solved_again(below, goal, start, fitted, null.apart, chooser, meter)
-        found = first._replace(
-            iterate=moved, certificate=certify(goal, moved).only(first.certificate.is_solved)
-        )
-
-    remark = f"; {counted(basis.dimension, 'null vector')} found and removed" if basis else ""
-    is_kept = negated(was_near) & _is_near(goal, found.iterate)
-    if every(is_kept & found.certificate.is_solved):
-        return Answer(found.iterate, found.certificate, found.failure, remark, is_kept)
+        found = Answer(moved, certify(goal, moved).only(first.certificate.is_solved), first.failure)
 
     # A lane whose fit was lost on the way keeps its first answer, though that is no success.
-    is_as_good = ~first.certificate.is_solved & (
-        found.iterate.size <= fitted.size + goal.slack(fitted)
+    is_as_good = found.iterate.size <= fitted.size + goal.slack(fitted)
+    is_fit = where(first.certificate.is_solved, found.certificate.is_solved, is_as_good)
+    is_kept = (
+        negated(was_near) & _is_near(goal, found.iterate) & (is_fit | found.certificate.is_solved)
     )
-    is_kept = is_kept & (found.certificate.is_solved | is_as_good)
-    iterate = merged(found.iterate, fitted, is_kept)
-    is_near = (
-        was_near | is_kept | _is_bounded(goal, fitted, max(DAMPED_ERROR, goal.tolerances.error))
-    )
-    failure = (
-        Reason.BREAKDOWN if first.failure is Reason.BREAKDOWN else meter.reason or Reason.STAGNATED
-    )
-    certificate = Certificate(*map(where, [is_kept] * 2, found.certificate, first.certificate))
-    return Answer(iterate, certificate.only(is_near), failure, remark, is_near)
+    is_near = was_near | _is_bounded(goal, fitted, max(DAMPED_ERROR, goal.tolerances.error))
+    failure = first.failure if first.failure is Reason.BREAKDOWN else meter.reason
+    kept = Answer(fitted, first.certificate.only(is_near), failure or Reason.STAGNATED, "", is_near)
+    return kept.updated(found._replace(is_nearest=np.True_), is_kept)
 
 
 def _is_near(goal: Goal, iterate: Iterate) -> Lanes:
@@ -121,13 +103,33 @@ def _misfit_share(goal: Goal) -> float:
     return max(as_list(goal.tolerances.misfit / (goal.b_norm + 1e-300)))
 
 
-def _projected(problem: Problem, goal: Goal, iterate: Iterate, basis: NullBasis) -> Iterate | None:
-    """None if too much of the null space may be left."""
-    share = min(max(_misfit_share(goal), LEAST_DRIFT), DRIFT / 10)
-    move, drift = basis.removed_from(iterate.x - goal.start.x, share)
-    if not every(per_lane(drift) <= DRIFT * per_lane(norms(move))):
+def _projected(
+    below: Layer,
+    goal: Goal,
+    iterate: Iterate,
+    basis: NullBasis | None,
+    chooser: Chooser,
+    meter: Meter,
+) -> Steps[Answer | None]:
+    """Remove the null space, and mend the fit. None if too much of it may be left."""
+    if basis is None:
         return None
-    return goal.replaced(iterate, goal.start.x + move, per_lane(drift), problem.transform.data_rows)
+    share = min(max(_misfit_share(goal), LEAST_DRIFT), DRIFT / 10)
+    for _ in range(PROJECTIONS):
+        move, bound = basis.removed_from(iterate.x - goal.start.x, share)
+        if not every((drift := per_lane(bound)) <= DRIFT * per_lane(norms(move))):
+            break
+        start = goal.replaced(
+            iterate, goal.start.x + move, drift, chooser.problem.transform.data_rows
+        )
+        found = yield from below(goal, start, chooser, meter)
+        if (iterate := found.iterate) is not start:  # A step strays by no more than its length.
+            length = per_lane(norms(iterate.x - start.x))
+            iterate = iterate.knowing(drift=np.fmin(iterate.drift, drift + length))
+        if every(_is_near(goal, iterate)):
+            remark = f"; {counted(basis.dimension, 'null vector')} found and removed"
+            return found._replace(iterate=iterate, remark=remark)
+    return None
 
 
 def _solved_again(

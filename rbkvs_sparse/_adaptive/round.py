@@ -54,19 +54,16 @@ class Round(ABC):
         """Do up to so many of the passes that are `left`. Returns a residual norm for each."""
 
     def x(self) -> Array:
-        return self._start.x + self._preconditioner.move(self._start, self._y())
+        return self._start.x + self._preconditioner.move(self._start, self._y())[0]
 
     def propose(self, with_gradient: bool) -> tuple[Iterate, Distance]:
         """Its iterate, and how far that is from the goal."""
         with_gradient &= self._has_gradient
         goal, preconditioner, start, y = self._goal, self._preconditioner, self._start, self._y()
-        dx = preconditioner.move(start, y)
-        dx = dx.copy() if dx is y else dx
-        # Nothing bounds what a right preconditioner puts into the null space.
-        drift = np.float64(math.inf) if preconditioner.form is Form.RIGHT else self._drift()
-        iterate = goal.moved(start, dx, drift)
+        dx, drift = preconditioner.move(start, y)
+        iterate = goal.moved(start, dx.copy() if dx is y else dx, drift + self._drift())
         if with_gradient and not every(iterate.size <= goal.tolerances.residual_aim):
-            iterate = iterate.with_misfit(preconditioner.misfit(iterate) or self._misfit())
+            iterate = iterate.knowing(preconditioner.misfit(iterate) or self._misfit())
         return iterate, distance(goal, iterate, with_gradient)
 
     def outlook(self) -> Outlook | None:

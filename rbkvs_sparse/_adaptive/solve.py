@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .._kernels.compile import Array
-from .._krylov.iteration import Iterate, Iteration, Lanes, every
+from .._krylov.iteration import Iterate, Iteration, Lanes, every, merged, some, where
 from .._result import SOLVED, Reason, Stages, counted
 from .certify import Certificate
 
@@ -31,6 +31,18 @@ class Answer(NamedTuple):
     """For `Result.method`: what was done besides the passes."""
     is_nearest: Lanes = np.False_
     """Whether nothing but the fit stands between the iterate and success."""
+
+    def updated(self, later: "Answer", lanes: Lanes) -> "Answer":
+        """With these `lanes` from a `later` answer."""
+        if not some(lanes):
+            return self
+        return Answer(
+            merged(later.iterate, self.iterate, lanes),
+            Certificate(*map(where, [lanes] * 2, later.certificate, self.certificate)),
+            self.failure,
+            later.remark or self.remark,
+            where(lanes, later.is_nearest, self.is_nearest),
+        )
 
 
 @dataclass(slots=True)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from .._adaptive.afresh import afresh
 from .._adaptive.certify import Certificate, certify, certify_rounded, ignores_data
 from .._adaptive.choose import Chooser
 from .._adaptive.fully import fully
@@ -187,7 +188,7 @@ class Task:
 
 def unbounded(setup: Setup, options: Options) -> Layer:
     """The layers that solve a problem without bounds or constraints."""
-    layers: Layer = partial(nearest, minimise) if setup.choices.least_norm else minimise
+    layers = partial(afresh, partial(nearest, minimise) if setup.choices.least_norm else minimise)
     return partial(fully, layers) if is_solved_fully(setup, options) else layers
 
 

@@ -107,9 +107,10 @@ class Iterate:
         """Another iterate of the same problem."""
         return Iterate(self.A, x, r, **facts)
 
-    def with_misfit(self, misfit: Misfit) -> "Iterate":
-        facts = {"residuals": self.residuals, "size": self.size, "drift": self.drift}
-        same = self.like(self.x, self.r, misfit=misfit, **facts)
+    def knowing(self, misfit: Misfit | None = None, drift: Lanes = None) -> "Iterate":
+        """The same iterate, with a better estimate of either."""
+        facts = {"misfit": misfit or self.misfit, "drift": self.drift if drift is None else drift}
+        same = self.like(self.x, self.r, residuals=self.residuals, size=self.size, **facts)
         same._notes = self._notes
         return same
 

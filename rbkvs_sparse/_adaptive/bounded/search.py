@@ -152,9 +152,7 @@ class Search:
             # What the bounds took from this step may yet be gained by another way.
             lost = math.sqrt(max(step.promise - step.gain, 0.0))
             misfit = max(self._gains.misfit_after(meter.passes, step.gain - gained), lost)
-            self._visit(
-                inside(goal, start.box, step.iterate.with_misfit(Misfit(np.float64(misfit))))
-            )
+            self._visit(inside(goal, start.box, step.iterate.knowing(Misfit(np.float64(misfit)))))
             iterate = self._iterate
             if solve.answer or not step.is_whole or self._record.is_closed:
                 return step, solve.answer

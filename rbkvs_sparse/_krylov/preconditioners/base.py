@@ -82,9 +82,10 @@ class Preconditioner(ABC):
         """The ``dx`` for which ``y`` stands."""
         return y
 
-    def move(self, start: Iterate, y: Array) -> Array:
-        """The same, in a round that began at `start`."""
-        return self.correction(y)
+    def move(self, start: Iterate, y: Array) -> tuple[Array, Lanes]:
+        """The same in a round that began at `start`, and how far making it from `y` may leave the
+        row space. Nothing bounds that for a right preconditioner."""
+        return self.correction(y), np.float64(math.inf if self.form is Form.RIGHT else 0.0)
 
     def misfit(self, iterate: Iterate) -> Misfit | None:
         """A factor tells it for half the price of a step, and the next step reuses that."""
@@ -93,7 +94,7 @@ class Preconditioner(ABC):
         return Misfit(SHIFT_SAFETY * per_lane(norms(self.gradient(iterate))), self.resolution)
 
     def drift(self, run: Run) -> Lanes:
-        """How far rounding may have taken the run out of the row space.
+        """How far rounding may have taken the ``y`` of a run out of the row space.
 
         A product with ``Kᴴ`` lies in the row space, but its rounding error does not, and no later
         step removes that. So ``y = Kᴴq`` is out by about a rounding of ``‖K‖ ‖q‖``.

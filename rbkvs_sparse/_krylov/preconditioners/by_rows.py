@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._kernels.compile import Array
 from ..._kernels.vectors import norms, times_each
-from ..iteration import Iterate, per_lane, where
+from ..iteration import Iterate, Lanes, per_lane, where
 from ..lsqr import Run
 from ..problem import Problem
 from .base import Candidate, Form, Preconditioner, Price
@@ -47,8 +47,9 @@ class _ByRows(Preconditioner):
     def advance(self, run: Run, log: Array) -> tuple[int, bool]:
         return self._inner.advance(run, log)
 
-    def move(self, start: Iterate, y: Array) -> Array:
-        return self._rows.solution(self._inner.correction(y), self._lifted(start)[0])
+    def move(self, start: Iterate, y: Array) -> tuple[Array, Lanes]:
+        dx = self._rows.solution(self._inner.correction(y), self._lifted(start)[0])
+        return dx, np.float64(0.0)
 
     def _lifted(self, start: Iterate) -> tuple[Array, Iterate]:
         """A step that clears the damping rows, and the consistent system for the rest of the way.

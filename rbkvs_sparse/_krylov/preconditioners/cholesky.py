@@ -22,7 +22,7 @@ from ..._linear import costs
 from ..._linear.dense_view import DenseView
 from ..._linear.map import Adjoint, LinearMap
 from ..._linear.split import threaded
-from ..iteration import Iterate
+from ..iteration import Iterate, Lanes, per_lane
 from ..lsqr import Limits
 from ..problem import Problem, kept
 from .base import Candidate, Form, Left, Preconditioner, Price, Right, Whitening
@@ -81,12 +81,12 @@ class _PseudoInverse(_Substitution):
     and removes what the solve put into the null space."""
 
     def whiten(self, r: Array) -> Array:
-        return self._solve(self._B.adjoint_times(r))
+        return self.solve(self._B.adjoint_times(r))
 
     def whiten_adjoint(self, u: Array) -> Array:
-        return self._B.times(self._solve(u))
+        return self._B.times(self.solve(u))
 
-    def _solve(self, v: Array) -> Array:
+    def solve(self, v: Array) -> Array:
         return super().whiten_adjoint(super().whiten(v))
 
 
@@ -134,11 +134,17 @@ class _Columns(_Factored, RightFactor):
 
 
 class _GuardedRows(_Factored, Right):
+    W: _PseudoInverse
     form, limits = Form.NEUTRAL, Limits(gradient=GUARDED_DEPTH)
+
+    def move(self, start: Iterate, y: Array) -> tuple[Array, Lanes]:
+        """The step is a sum of rows, and is out by the rounding of its terms."""
+        z = self.W.solve(y)
+        return self.A.adjoint_times(z), EPS * per_lane(norms(z, np.sqrt(self.A.row_squares())))
 
 
 class _GuardedColumns(_Factored, Left):
-    form, limits, rounded_norm = Form.NORMAL, Limits(gradient=GUARDED_DEPTH), None
+    form, limits, rounded_norm = Form.NORMAL, Limits(gradient=GUARDED_DEPTH), GUARDED_SHIFT**-0.5
 
 
 _KINDS: dict[tuple[Side, bool], type[Preconditioner]] = {

@@ -16,7 +16,7 @@ from ..._cholesky import Factor, Plan
 from ..._kernels.compile import Array
 from ..._kernels.vectors import EPS, norms, times_each
 from ..iteration import Iterate, Lanes, per_lane
-from ..lsqr import Limits, Run
+from ..lsqr import Limits
 from ..problem import Problem
 from .base import Candidate, Form, Preconditioner, Price
 from .cholesky import Cholesky, find_plan
@@ -93,22 +93,11 @@ class _InRowSpace(RightFactor):
     def limits_from(self, start: Iterate) -> Limits:
         return self._plain.limits_from(start)
 
-    def move(self, start: Iterate, y: Array) -> Array:
-        if y is self.gradient(start):
-            return start.noted(_NullSpace, lambda: self._nearest(y))
-        return self._nearest(y)
-
-    def drift(self, run: Run) -> Lanes:
-        return self._null_part(self._nearest(self.A.team.whole(run.y)))
-
-    def step_drift(self, start: Iterate) -> Lanes:
-        return self._null_part(self.move(start, self.gradient(start)))
-
-    def _nearest(self, y: Array) -> Array:
-        return self._null.removed_from(self.correction(y)) if self._null else self.correction(y)
-
-    def _null_part(self, dx: Array) -> Lanes:
-        return self._null.part_of(dx) if self._null else np.float64(0.0)
+    def move(self, start: Iterate, y: Array) -> tuple[Array, Lanes]:
+        if self._null is None:
+            return self.correction(y), np.float64(0.0)
+        dx = self._null.removed_from(self.correction(y))
+        return dx, self._null.part_of(dx)
 
 
 @dataclass(frozen=True)
