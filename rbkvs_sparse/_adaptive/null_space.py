@@ -78,7 +78,9 @@ class Effort(NamedTuple):
 def null_space_for(chooser: Chooser, fit_rtol: float) -> NullSpace:
     """That of the problem without its damping, sought with what the chooser has been running."""
     problem, candidate, preconditioner = chooser.problem, chooser.current, chooser.preconditioner
-    rows, accuracy = problem.row_space, min(max(fit_rtol, 100 * ACCURACY), math.sqrt(ACCURACY))
+    rows, columns = problem.row_space, problem.A.columns
+    loosest = min(fit_rtol, math.sqrt(ACCURACY), columns.shortest / columns.longest)
+    accuracy = max(loosest, 100 * ACCURACY)
     if preconditioner is None:
         return NullSpace()
     if candidate.is_direct or candidate.form is not Form.RIGHT:

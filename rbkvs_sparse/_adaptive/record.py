@@ -91,7 +91,7 @@ class Record:
         is_reachable = goal.tolerances.residual_aim > ATTAINABLE * goal.floor(best)
         is_final = is_noise(goal, best) & is_trusted(goal, best, goal.A.eps)
         certificate = self.certificate(is_cut_short=False)
-        is_minimal = certificate.is_solved & ~certificate.is_converged & by_factor
+        is_minimal = certificate.is_solved & ~certificate.is_converged
         return every(self.is_closed | is_minimal | (is_final & (by_factor | ~is_reachable)))
 
     def _measures(self) -> list[Lanes]:
