@@ -20,48 +20,21 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.compile import Array
-from .._kernels.vectors import EPS, SINGLE_EPS, norm, norms
-from .._krylov.iteration import (
-    Iterate,
-    Lanes,
-    at,
-    every,
-    larger,
-    negated,
-    noted,
-    per_lane,
-    smaller,
-    some,
-    where,
-)
+from .._kernels.vectors import EPS, SINGLE_EPS
+from .._krylov.iteration import Iterate, Lanes, every, larger, negated, smaller, some, where
 from .._linear.columns import Columns
 from .._linear.map import LinearMap
 from .constrained.equalities import Equalities
-from .goal import NOISE, Goal, unit_length
-from .misfit import hidden_misfit
+from .damping import damped, damped_distance, hidden_misfit
+from .goal import ATTAINABLE, PROMISE, TINY, Goal, promised_ratio
+from .measures import is_noise, is_trusted, light_gradient, unit_gradient
 
-# A consistent system has ‖D⁻¹Aᴴr‖ ≥ ‖r‖ / cond(A), so below condition 1e10 it cannot pass a
-# least-squares test at this ratio.
-PROMISE = 5e-11
-# No ratio is asked for that is below this many roundings of a product.
-ATTAINABLE = 16
-# Nor is one promised that is below this many roundings of the entries.
-ENTRY_ROUNDINGS = 4
 # Against the rows that hold the residual, the gradient may be this many times larger.
 LIGHT_SLACK = 1e3
-# Damping beyond this many times the norm of A no longer lengthens the columns. The gradient at the
-# start is the same whatever the damping, so it would otherwise pass there.
-OVERWHELMING = 100.0
-# Damping shapes the answer once the penalty is this share of the residual.
-ACTIVE_DAMPING = 1e-3
-# Such damping must bound the relative error in x by this much.
-DAMPED_ERROR = 1e-4
-# A solve aims at this instead, as far as rounding allows.
-DAMPED_AIM = 1e-6
 # A column that counts as zero may explain this many standard deviations of the residual by chance.
 CHANCE = 6
 
-_TINY, _NEVER = np.finfo(float).tiny, np.float64(math.inf)
+_NEVER = np.float64(math.inf)
 
 
 class Certificate(NamedTuple):
@@ -151,12 +124,12 @@ def violated(goal: Goal, equalities: Equalities, x: Array) -> Array:
 def distance(goal: Goal, iterate: Iterate, with_gradient: bool = True) -> Distance:
     """From the aim. Without the gradient, which costs a product, all its digits count as wrong."""
     tolerances = goal.tolerances
-    residual = iterate.size / (larger(tolerances.residual_aim, tolerances.misfit) + _TINY)
+    residual = iterate.size / (larger(tolerances.residual_aim, tolerances.misfit) + TINY)
     is_met = residual <= 1
     if goal.is_consistent:
         return Distance(residual, _NEVER, _NEVER, _NEVER, is_met)
     if every(is_met) or not with_gradient:
-        unknown = np.float64(1 / tolerances.gradient_aim)
+        unknown = np.float64(1 / goal.needed_fall)
         return Distance(residual, unknown, unknown, _NEVER, is_met)
     found = _measure(goal, iterate, residual, is_aim=True)
     if some(is_kept := iterate.size <= tolerances.residual):  # No aim reaches below rounding.
@@ -164,191 +137,44 @@ def distance(goal: Goal, iterate: Iterate, with_gradient: bool = True) -> Distan
     return found
 
 
-def aimed_ratio(goal: Goal) -> float:
-    """Each of a column's rows adds to the rounding of its sum."""
-    A = goal.A
-    return max(goal.tolerances.gradient_aim, A.eps * math.sqrt(A.all_rows), _attainable(A))
-
-
-def promised_ratio(A: LinearMap) -> float:
-    return max(PROMISE, _attainable(A), ENTRY_ROUNDINGS * A.entry_eps * _crowding(A))
-
-
-def is_noise(goal: Goal, iterate: Iterate) -> Lanes:
-    """Whether rounding alone could account for the residual."""
-    eps = goal.A.eps
-    # An imprecise operator's `eps` is measured, so it needs no allowance for long sums.
-    noise = max(
-        (NOISE if eps < PROMISE else ATTAINABLE) * eps, goal.tolerances.is_single * SINGLE_EPS
-    )
-    return negated(_is_short(iterate, (iterate.size - _TINY / eps) / noise - goal.b_norm))
-
-
-def is_trusted(goal: Goal, iterate: Iterate, eps: Lanes) -> Lanes:
-    """Whether ``x`` is small enough for ``A x`` to keep a third of its digits."""
-    data = goal.b_norm if goal.x0 is None else np.maximum(goal.b_norm, unit_length(goal.start))
-    return _is_short(iterate, eps ** (-2 / 3) * data)
-
-
-def damped_error(goal: Goal, iterate: Iterate) -> tuple[Lanes, Lanes]:
-    """A bound on ``‖damp·(x - x*)‖``, and ``‖damp·x‖``. The Gram matrix is at least ``damp²``."""
-    damp = goal.damp
-    assert damp is not None
-
-    def work_out() -> tuple[Lanes, Lanes]:
-        bound = per_lane(norms(iterate.gradient, 1 / damp)) + _damped_rounding(iterate, damp)
-        return bound, per_lane(norms(iterate.x, damp))
-
-    return iterate.noted(damped_error, work_out)
-
-
-def _damped_rounding(iterate: Iterate, damp: Array) -> Lanes:
-    return iterate.A.eps * iterate.A.least_norm * iterate.size / damp.min()
-
-
-def _damped_distance(goal: Goal, iterate: Iterate, is_aim: bool) -> Lanes:
-    """The factor by which the error must still fall, where damping shapes the answer.
-
-    The damping hardly reaches a column that is far longer than those that bear the penalty. So here
-    each counts as damped, for its length, at least like the average of them.
-    """
-    assert goal.damp is not None
-    bound, penalty = damped_error(goal, iterate)
-    reach, rounding = unit_length(iterate) / penalty, goal.A.eps * iterate.size
-    error = smaller(bound, reach * (_unit_gradient(iterate) + rounding))
-    if not is_aim:
-        return error / (DAMPED_ERROR * penalty)
-    least = 2 * smaller(_damped_rounding(iterate, goal.damp), reach * rounding)
-    return error / larger(DAMPED_AIM * penalty, least)
-
-
 def _measure(goal: Goal, iterate: Iterate, residual: Lanes, is_aim: bool) -> Distance:
     """The distance from the aim, or else from the promise."""
     A, size, tolerances = goal.A, iterate.size, goal.tolerances
-    ratio = aimed_ratio(goal) if is_aim else promised_ratio(A)
-    # Where damping bounds the relative error in x by this, nothing else is asked.
-    enough = tolerances.error_aim if is_aim else tolerances.error
-    unit = _unit_gradient(iterate)
-    gradient = unit / (ratio * size + _TINY)
-    # The gradient on unit columns is seldom more than twice the misfit.
-    misfit = larger(iterate.misfit.size, unit / 2)
-    if goal.diagonal is not None and some(tolerances.misfit > 0):
-        misfit = larger(misfit, hidden_misfit(goal, iterate))
+    promise = promised_ratio(A)
+    ratio = goal.aimed_ratio if is_aim else promise
+
+    # The gradient, and what is allowed of it in the light rows.
+    gradient = unit_gradient(iterate) / (ratio * size + TINY)
+    allowed = LIGHT_SLACK * max(ratio, promise) * size
     if goal.damp is not None:
-        bound, penalty = damped_error(goal, iterate)
-        if not A.is_rounded and some(is_active := penalty > ACTIVE_DAMPING * size):
-            damped = larger(gradient, _damped_distance(goal, iterate, is_aim))
-            gradient = where(is_active, damped, gradient)
-        gradient = smaller(gradient, bound / (enough * penalty))
-        misfit = smaller(misfit, bound)
-    misfit = misfit / (tolerances.misfit + _TINY)
+        if not A.is_rounded:
+            gradient = larger(gradient, damped_distance(goal, iterate, is_aim))
+        # Where damping bounds the error in x by the tolerance, nothing else is asked.
+        found = damped(goal, iterate)
+        enough = (tolerances.error_aim if is_aim else tolerances.error) * found.penalty
+        gradient = smaller(gradient, found.error / enough)
+        allowed = where(found.error <= enough, _NEVER, allowed)
 
-    is_near = (gradient <= 1) | (misfit <= 1)
-    allowed = LIGHT_SLACK * max(ratio, promised_ratio(A)) * size
-    if goal.damp is not None:  # A bound on the error needs no guard.
-        allowed = where(bound <= enough * penalty, _NEVER, allowed)
-    if some(tolerances.misfit > 0):
-        loose = larger(
-            2 * tolerances.misfit, smaller(size / 100, 2 * LIGHT_SLACK * tolerances.misfit)
-        )
+    # The misfit, which allows the light rows more.
+    misfit = _NEVER
+    if some((tolerance := tolerances.misfit) > 0):
+        misfit = _misfit(goal, iterate) / (tolerance + TINY)
+        loose = larger(2 * tolerance, smaller(size / 100, 2 * LIGHT_SLACK * tolerance))
         allowed = where(misfit <= 1, larger(allowed, loose), allowed)
-    light = _light_gradient(iterate, where(is_near, allowed, _NEVER)) / (allowed + _TINY)
-    misfit = where(misfit <= 1, larger(misfit, light), misfit)
 
-    is_met = is_near & (light <= 1)
-    if some(is_met):
-        eps = where(unit <= PROMISE * size, A.eps, A.precision)
+    # The guards, which are worked out only for a lane that would otherwise pass.
+    is_near = (gradient <= 1) | (misfit <= 1)
+    light = light_gradient(iterate, where(is_near, allowed, _NEVER)) / (allowed + TINY)
+    if some(is_met := is_near & (light <= 1)):
+        eps = where(unit_gradient(iterate) <= PROMISE * size, A.eps, A.precision)
         is_met = is_met & is_trusted(goal, iterate, eps) & negated(is_noise(goal, iterate))
+    misfit = where(misfit <= 1, larger(misfit, light), misfit)
     return Distance(residual, gradient, light, misfit, is_met | (residual <= 1))
 
 
-def _attainable(A: LinearMap) -> float:
-    return ATTAINABLE * A.eps * _crowding(A)
-
-
-def _crowding(A: LinearMap) -> float:
-    """In a wide matrix, each further column adds its own rounding to the gradient."""
-    m, n = A.all_rows or 1, A.shape[1]
-    return math.sqrt(n / m) if n > m else 1.0
-
-
-@noted
-def _unit_gradient(iterate: Iterate) -> Lanes:
-    """``‖D⁻¹Aᴴr‖``."""
-    columns, cap = iterate.A.columns, OVERWHELMING * iterate.A.undamped_norm
-    scales = columns.scales
-    if columns.longest > cap:
-        scales = np.where(columns.lengths > cap, 1 / cap, scales)
-    return per_lane(norms(iterate.gradient, scales))
-
-
-def _light_gradient(iterate: Iterate, allowed: Lanes) -> Lanes:
-    """A bound on the gradient, measured against the rows that hold the residual.
-
-    No row is lighter than a column's lightest entry, and that bound usually settles it. It is
-    sharpened only where it is above what is `allowed`.
-    """
-    light = _lightest_gradient(iterate)
-    if not some(is_unsettled := light > allowed):
-        return light
-    misfit, columns = iterate.misfit, iterate.A.columns
-
-    def seen(scales: Array) -> Lanes:
-        """A factor sees through heavy rows, as far as its resolution allows."""
-        heaviness = np.max(scales * columns.lengths)
-        return misfit.size * np.maximum(misfit.resolution * heaviness, 1.0)
-
-    light = where(is_unsettled, np.fmin(light, seen(columns.light_scales)), light)
-    sharper, is_unsettled = np.array(light, ndmin=1), light > allowed
-    for lane in np.flatnonzero(is_unsettled).tolist():
-        for each in iterate, _trimmed(iterate):
-            scales = _light_scales(each, lane)
-            direct = norm(_column(each.gradient, lane) * scales)
-            sharper[lane] = min(sharper[lane], at(seen(scales), lane), direct)
-            if sharper[lane] <= at(allowed, lane):
-                break
-    return per_lane(sharper)
-
-
-@noted
-def _lightest_gradient(iterate: Iterate) -> Lanes:
-    return per_lane(norms(iterate.gradient, iterate.A.columns.light_scales))
-
-
-@noted
-def _trimmed(iterate: Iterate) -> Iterate:
-    """The iterate without the negligible entries of its residual.
-
-    A heavy row that ``x`` fits exactly is left with rounding, which its weight turns into a large
-    gradient. Dropping such entries changes the misfit by no more than their norm.
-    """
-    cut = PROMISE / math.sqrt(iterate.A.all_rows) * iterate.size
-    return iterate.like(iterate.x, np.where(abs(iterate.r) > cut, iterate.r, 0))
-
-
-def _light_scales(iterate: Iterate, lane: int) -> Array:
-    """The reciprocal lengths of the columns, with each row weighted by its residual."""
-
-    def work_out() -> Array:
-        A, weights = iterate.A, abs(_column(iterate.r, lane))
-        weights *= math.sqrt(A.all_rows) / (iterate.residuals[lane] or 1.0)
-        scales = A.column_squares(weights) ** -0.5
-        return np.fmin(np.maximum(scales, A.columns.scales), A.columns.light_scales)
-
-    return iterate.noted((_light_scales, lane), work_out)
-
-
-def _is_short(iterate: Iterate, bound: Lanes) -> Lanes:
-    """Whether ``|A| |x|`` is within the bound, at least in the rows that hold the residual."""
-    is_short = unit_length(iterate) <= bound
-    if every(is_short) or not some(is_unsettled := negated(is_short) & (bound >= 0)):
-        return is_short
-    lengths = np.array(unit_length(iterate), ndmin=1)
-    for lane in np.flatnonzero(is_unsettled).tolist():
-        scales = _light_scales(iterate, lane)
-        lengths[lane] = norm(_column(iterate.x, lane) / np.where(scales > 0, scales, np.inf))
-    return per_lane(lengths) <= bound
-
-
-def _column(values: Array, lane: int) -> Array:
-    return values if values.ndim == 1 else values[:, lane].copy()
+def _misfit(goal: Goal, iterate: Iterate) -> Lanes:
+    """The gradient on unit columns is seldom more than twice it."""
+    misfit = larger(iterate.misfit.size, unit_gradient(iterate) / 2)
+    if goal.diagonal is None:
+        return misfit
+    return smaller(larger(misfit, hidden_misfit(goal, iterate)), damped(goal, iterate).error)

@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-from .._kernels.compile import Array, kernel
-from .._kernels.loops import keep_loops_plain
 from .._krylov.problem import Problem
 from .._linear.locality import locality
 
@@ -63,26 +61,3 @@ def foreseen_passes(problem: Problem) -> float:
     damp = problem.damp
     found = locality(A, 0.0 if damp is None else float(damp @ damp) / len(damp))
     return max(PRIOR_PASSES, min(CROSSING_PASSES * found.crossing, STIFF_PASSES * found.stiffness))
-
-
-@kernel
-def passes_to_fall(values: Array, factor: float, may_pause: bool) -> float:
-    """The passes in which these values, one from each pass, would fall by this factor.
-
-    The first passes are the quickest, so the rate is that of the later ones. But if the values
-    `may_pause`, as the drops do while a run meets small singular values, it is at least half that
-    of the whole run, and no slower than a small power of the number of passes.
-    """
-    keep_loops_plain()
-    if factor >= 1.0:
-        return 0.0
-    span, earlier, later, peak = len(values) // 3, 0.0, 0.0, 0.0
-    for k in range(len(values) - span, len(values)):
-        earlier, later = earlier + values[k - span] ** 2, later + values[k] ** 2
-        peak = max(peak, values[k])
-    fall = later / earlier if earlier else 1.0
-    rate = -math.log(fall) / (2 * span) if 0.0 < fall < 1.0 else 0.0
-    if may_pause:
-        whole = math.log(max(values[0] / peak, 1.0)) if peak else 0.0
-        rate = max(rate, max(whole / 2, 0.3) / len(values))
-    return -math.log(factor) / rate if factor > 0.0 and rate else math.inf

@@ -1,5 +1,6 @@
 """What a solve is to reach, and how its iterates are made."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,20 @@ from .._kernels.vectors import norms
 from .._krylov.iteration import Iterate, Lanes, Misfit, every, noted, per_lane, some
 from .._linear.map import LinearMap
 
-# The gradient on unit columns that a solve aims for, as a share of the residual. Noise has a share
-# of only 1/√m along a small singular vector, so a looser aim could leave that direction out.
+# The gradient on unit columns that success promises, as a share of the residual. A consistent
+# system has ‖D⁻¹Aᴴr‖ ≥ ‖r‖ / cond(A), so below condition 1e10 it cannot pass for inconsistent.
+PROMISE = 5e-11
+# A solve aims for this share. Noise has only 1/√m of itself along a small singular vector, so a
+# looser aim could leave that direction out.
 AIM = 1e-13
 # A residual within this many times the usual rounding error may be nothing but rounding.
 NOISE = 1000
+# No share is asked for that is below this many roundings of a product.
+ATTAINABLE = 16
+# Nor is one promised that is below this many roundings of the entries.
+ENTRY_ROUNDINGS = 4
+
+TINY = np.finfo(float).tiny
 
 
 class Tolerances(NamedTuple):
@@ -49,6 +59,20 @@ class Goal(NamedTuple):
     """The same if every entry is positive."""
     is_consistent: bool = False
     """Whether ``A x = b`` is known to have an exact solution."""
+
+    @property
+    def aimed_ratio(self) -> float:
+        """Of the gradient to the residual. Each of a column's rows adds to its rounding."""
+        A = self.A
+        roundings = max(math.sqrt(A.all_rows), ATTAINABLE * _crowding(A))
+        return max(self.tolerances.gradient_aim, roundings * A.eps)
+
+    @property
+    def needed_fall(self) -> float:
+        """About the share of the first gradient that may be left. Damping may allow more."""
+        tolerances = self.tolerances
+        firmness = 0.0 if self.damp is None else self.damp.min() / self.A.least_norm
+        return max(tolerances.gradient_aim, tolerances.error_aim * firmness**2)
 
     def floor(self, iterate: Iterate) -> Lanes:
         """The usual rounding error in the residual."""
@@ -119,6 +143,16 @@ def new_goal(
         start = Iterate(A, x0, r, gradient=gradient)
     damp = diagonal if diagonal is not None and every(diagonal > 0) else None
     return Goal(A, b, b_norm, start, x0, tolerances, diagonal, damp, is_consistent)
+
+
+def promised_ratio(A: LinearMap) -> float:
+    return max(PROMISE, _crowding(A) * max(ATTAINABLE * A.eps, ENTRY_ROUNDINGS * A.entry_eps))
+
+
+def _crowding(A: LinearMap) -> float:
+    """In a wide matrix, each further column adds its own rounding to the gradient."""
+    m, n = A.all_rows or 1, A.shape[1]
+    return math.sqrt(n / m) if n > m else 1.0
 
 
 @noted

@@ -43,7 +43,7 @@ def minimise(goal: Goal, start: Iterate, chooser: Chooser, meter: Meter) -> Step
         # Iterate.
         is_outbid = False
         if meter.reason is None:
-            residuals = current.advance(meter.room, meter.left)
+            residuals = current.advance(meter.room)
             meter.count(chooser.current.name, preconditioner.name, preconditioner.steps, residuals)
             chooser.charge(len(residuals))
             if not (meter.reason or chooser.is_named) and (outlook := current.outlook()):
@@ -64,7 +64,7 @@ def minimise(goal: Goal, start: Iterate, chooser: Chooser, meter: Meter) -> Step
         too_rough_for_steps = preconditioner if current.was_slow_step(distance) else None
         current, fruitless = None, 0 if has_gained or is_outbid else fruitless + 1
         if fruitless == FRUITLESS_ROUNDS:
-            if record.is_final(preconditioner.is_direct):
+            if record.is_final:
                 break
             chooser.give_up()
             fruitless = 0

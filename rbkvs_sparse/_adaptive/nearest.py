@@ -21,15 +21,17 @@ from .._krylov.iteration import (
     some,
     where,
 )
+from .._krylov.null_search import NullSpace
 from .._krylov.problem import Problem, kept
 from .._linear.null_basis import NullBasis
 from .._linear.transforms import Transform
 from .._result import Reason, counted
-from .certify import DAMPED_ERROR, certify, damped_error
+from .certify import certify
 from .choose import Chooser
+from .damping import DAMPED_ERROR, damped
 from .goal import AIM, NOISE, Goal, Tolerances, new_goal
 from .minimise import Layer
-from .null_space import NullSpace, null_space_for
+from .null_space import null_space_for
 from .solve import Answer, Meter, Steps
 
 # The share of x - x0 that may lie in the null space, by a bound that is seldom near the truth.
@@ -94,8 +96,9 @@ def _is_bounded(goal: Goal, iterate: Iterate, share: float) -> Lanes:
     """Whether damping, which makes the minimiser unique, bounds the relative error in ``x``."""
     if goal.damp is None:
         return np.False_
-    bound, penalty = damped_error(goal, iterate)
-    return np.fmin(bound, np.minimum(iterate.misfit.size, iterate.size)) <= share * penalty
+    found = damped(goal, iterate)
+    error = np.fmin(found.error, np.minimum(iterate.misfit.size, iterate.size))
+    return error <= share * found.penalty
 
 
 def _misfit_share(goal: Goal) -> float:

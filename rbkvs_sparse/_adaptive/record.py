@@ -14,21 +14,11 @@ from .._krylov.iteration import (
     some,
     where,
 )
-from .certify import (
-    ATTAINABLE,
-    ENTRY_ROUNDINGS,
-    Certificate,
-    Distance,
-    aimed_ratio,
-    certify,
-    distance,
-    is_noise,
-    is_trusted,
-    promised_ratio,
-)
-from .goal import Goal
+from .certify import Certificate, Distance, certify, distance
+from .goal import ATTAINABLE, ENTRY_ROUNDINGS, Goal, promised_ratio
+from .measures import is_noise, is_trusted
 
-# Once progress stops, a gradient within this factor of the aim is not worth another set-up.
+# Once progress stops, a gradient within this factor of the aim may still earn success.
 NEAR_AIM = 10.0
 
 
@@ -84,53 +74,29 @@ class Record:
         is_near = (found.gradient <= NEAR_AIM) | (found.misfit <= 1)
         return certificate.only(certificate.is_converged | self.is_closed | is_near)
 
-    def is_final(self, by_factor: bool) -> bool:
-        """When a preconditioner gets no further: whether no other is worth trying."""
+    @property
+    def is_final(self) -> bool:
+        """When a preconditioner gets no further: whether rounding would stop any other too."""
         goal, best = self.goal, self.best
-        # An iteration may stall well above the rounding error that a factor would reach.
-        is_reachable = goal.tolerances.residual_aim > ATTAINABLE * goal.floor(best)
-        is_final = is_noise(goal, best) & is_trusted(goal, best, goal.A.eps)
-        certificate = self.certificate(is_cut_short=False)
-        is_minimal = certificate.is_solved & ~certificate.is_converged
-        return every(self.is_closed | is_minimal | (is_final & (by_factor | ~is_reachable)))
+        is_final = self.is_closed | (is_noise(goal, best) & is_trusted(goal, best, goal.A.eps))
+        return every(is_final | (goal.A.is_rounded and certify(goal, best).is_solved))
 
     def _measures(self) -> list[Lanes]:
         return [self.best.size, self.distance.gradient, self.distance.light, self.distance.misfit]
 
     def _is_better(self, new: Iterate, found: Distance) -> Lanes:
-        goal, old, is_rounded = self.goal, self.best, self.goal.A.is_rounded
-        is_better = 2 * new.size <= old.size
-        if every(is_better | self.is_closed) and not is_rounded:
-            return is_better
-        if every(found.is_met | self.is_closed) and not is_rounded:
-            return is_better | (found.residual <= 1) | self._fits_as_well(new)
-        # Near a least-squares solution the residual is flat. An iterate must then make up for the
-        # rounding that a larger x brings, or be nearer by the other measures.
-        gain = old.size + goal.floor(old) - new.size - goal.floor(new)
-        tie, was_solved = ATTAINABLE * goal.floor(old), self._has_promise()
-        is_nearer = found.least <= self.distance.least
-        is_better = is_better | (gain > where(was_solved, tie, 0.0)) | ((gain >= -tie) & is_nearer)
-        is_better = is_better | (found.residual <= 1) | (found.is_met & self._fits_as_well(new))
-        # A long step along a small singular vector roughens the gradient, which the next one mends.
-        if some(is_longer := negated(is_better) & (gain > goal.floor(old))):
-            is_better = is_better | (is_longer & certify(goal, new).is_solved)
-        if is_rounded:
-            # A gain may come from fitting the rounding of the entries. That can be what a nearly
-            # singular system needs, but it cannot improve what is an answer or nearly one.
-            is_needed = (new.size <= goal.tolerances.residual) & (self._to_promise() > NEAR_AIM)
-            is_real, is_solved = ~_is_made_of_rounding(new, old), certify(goal, new).is_solved
-            is_better = is_better & where(was_solved, is_real & is_solved, is_real | is_needed)
-        return is_better
-
-    def _has_promise(self) -> Lanes:
-        """Whether the best iterate is an answer already, if not yet the one that is aimed for."""
-        if not some((self._to_promise() <= 1) | (self.best.size <= self.goal.tolerances.residual)):
-            return np.False_
-        return certify(self.goal, self.best).is_solved
-
-    def _to_promise(self) -> Lanes:
-        """The factor by which the gradient of the best iterate must fall to keep the promise."""
-        return self.distance.gradient * aimed_ratio(self.goal) / promised_ratio(self.goal.A)
+        goal, old = self.goal, self.best
+        is_better = (2 * new.size <= old.size) | (found.residual <= 1)
+        if some(found.is_met & negated(is_better)):
+            is_better = is_better | (found.is_met & self._fits_as_well(new))
+        if not every(is_better | self.is_closed):
+            # Near a least-squares solution the residual is flat. An iterate must then make up for
+            # the rounding that a larger x brings, or be nearer by the other measures.
+            rounding = goal.floor(old)
+            gain = old.size + rounding - new.size - goal.floor(new)
+            is_nearer = (gain >= -ATTAINABLE * rounding) & (found.least <= self.distance.least)
+            is_better = is_better | (gain > rounding) | is_nearer
+        return is_better & self._is_real(new) if goal.A.is_rounded else is_better
 
     def _fits_as_well(self, new: Iterate) -> Lanes:
         """Whether the best iterate does not refute the claim that `new` is a minimiser."""
@@ -141,10 +107,14 @@ class Record:
         allowed = np.hypot(old.size, goal.tolerances.misfit) * (1 + promised_ratio(goal.A))
         return new.size <= allowed + rounding
 
-
-def _is_made_of_rounding(new: Iterate, old: Iterate) -> Lanes:
-    """Whether the step between them is one that ``A`` hardly sees above its own rounding."""
-    A = new.A
-    image = per_lane(A.data_norms(new.r - old.r))
-    length = per_lane(norms(new.x - old.x, A.columns.lengths))
-    return image < ENTRY_ROUNDINGS * promised_ratio(A) * length
+    def _is_real(self, new: Iterate) -> Lanes:
+        """A gain may come from fitting the rounding of the entries. That can be what a nearly
+        singular system needs, but it cannot improve what is an answer or nearly one."""
+        goal, old, A = self.goal, self.best, self.goal.A
+        image = per_lane(A.data_norms(new.r - old.r))
+        length = per_lane(norms(new.x - old.x, A.columns.lengths))
+        is_real = ~(image < ENTRY_ROUNDINGS * promised_ratio(A) * length)
+        is_far = self.distance.gradient * goal.aimed_ratio > NEAR_AIM * promised_ratio(A)
+        is_needed = is_far & (new.size <= goal.tolerances.residual)
+        was_solved, is_solved = (certify(goal, each).is_solved for each in (old, new))
+        return where(was_solved, is_real & is_solved, is_real | is_needed)

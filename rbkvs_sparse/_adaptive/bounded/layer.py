@@ -12,9 +12,9 @@ import numpy as np
 from ..._checks.bounds import Box
 from ..._kernels.vectors import norms
 from ..._krylov.iteration import Iterate, Lanes, every, merged, per_lane, some
-from ..certify import certify, distance, promised_ratio
+from ..certify import certify, distance
 from ..choose import Chooser
-from ..goal import Goal, unit_length
+from ..goal import Goal, promised_ratio, unit_length
 from ..minimise import Layer
 from ..round import LOOK_GROWTH
 from ..solve import Answer, Inner, Meter, Steps

@@ -17,7 +17,7 @@ from ..._krylov.preconditioners.base import plain_pass
 from ..._krylov.preconditioners.cholesky import share_analyses
 from ..._result import Reason, counted
 from ..candidates import PLAIN
-from ..certify import aimed_ratio, distance
+from ..certify import distance
 from ..choose import FORESIGHT, TRUSTED_PASSES, Chooser, Experience
 from ..forecast import PRIOR_PASSES
 from ..goal import Goal, Tolerances, new_goal
@@ -220,5 +220,5 @@ def _on_face(goal: Goal, start: Feasible, aside: float) -> Tolerances:
     aim = max(tolerances.residual_aim - goal.floor(start), tolerances.residual_aim / 2)
     aim = np.sqrt(np.maximum((aim - aside) * (aim + aside), 0.0)) * (aim > 0)
     # Damping can make the certificate ask for a gradient below the usual aim.
-    is_flat = start.slope(~start.is_binding) <= aimed_ratio(goal) * start.size
+    is_flat = start.slope(~start.is_binding) <= goal.aimed_ratio * start.size
     return Tolerances(aim, aim, gradient_aim=goal.A.eps if is_flat else tolerances.gradient_aim)

@@ -11,8 +11,7 @@ import numpy as np
 
 from ..._kernels.compile import Array
 from ..._kernels.vectors import norm
-from ..certify import ATTAINABLE
-from ..goal import Goal
+from ..goal import ATTAINABLE, Goal
 from .feasible import Feasible, moved
 
 # A step must gain this share of what its slope promises. A larger one costs more trials.

@@ -21,9 +21,10 @@ from ..._kernels.vectors import norm
 from ..._krylov.iteration import Iterate
 from ..._result import Reason
 from ..bounded.feasible import inside
-from ..certify import PROMISE, Certificate, certify_constrained, distance, is_noise, violated
+from ..certify import Certificate, certify_constrained, distance, violated
 from ..choose import Chooser
-from ..goal import Goal, new_goal
+from ..goal import PROMISE, Goal, new_goal
+from ..measures import is_noise
 from ..minimise import Layer
 from ..solve import Answer, Meter, Steps
 from .anderson import Anderson, Point

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from ..._adaptive.certify import PROMISE
 from ..._adaptive.choose import TRUSTED_PASSES
+from ..._adaptive.goal import PROMISE
 from ..._checks.choices import Choices, check_options
 from ..._cholesky import Gram
 from ..._kernels.compile import Array

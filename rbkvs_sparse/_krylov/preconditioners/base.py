@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 # With a factor, this many times the preconditioned gradient is taken for the misfit. It allows for
 # singular values near the factor's shift.
 SHIFT_SAFETY = 5.0
+# Single steps with a factor go on while each divides the error by this much.
+STEP_GAIN = 300.0
 
 
 class Form(Enum):
@@ -64,11 +66,6 @@ class Preconditioner(ABC):
         self.A, self.cost = A, cost
         self.name = name
         """What follows "LSQR with" in `Result.method`."""
-
-    @property
-    def is_monotone(self) -> bool:
-        """Whether the residual can be counted on to fall at every pass."""
-        return self.form.minimises_residual and not self.limits.residual
 
     @abstractmethod
     def times(self, v: Array) -> Array:
