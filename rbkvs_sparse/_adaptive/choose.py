@@ -15,9 +15,9 @@ from typing import NamedTuple
 from .._kernels.lazy import cached_property
 from .._krylov.preconditioners.base import Candidate, Form, Preconditioner, Price, plain_pass
 from .._krylov.problem import Problem
-from .candidates import GRAPH, PLAIN, QR, SCALED
+from .candidates import PLAIN, QR, SCALED
 from .forecast import PRIOR_PASSES, Outlook, foreseen_passes
-from .prices import OVERHEAD, RISK, SLIGHT, Budget, Need, Search, cheapest, price_of
+from .prices import OVERHEAD, RISK, SLIGHT, Budget, Need, NullSearch, cheapest, price_of
 from .shortlist import Shortlist
 
 # A slight sparse solve with fewer passes to go is left alone. Pricing reads its structure.
@@ -27,8 +27,6 @@ FEW_PASSES = 65
 TRUSTED_PASSES = 250
 # It is trusted for this many more for each pass that it rests on.
 FORESIGHT = 8
-# In a long solve, where a wrong bet is dearer, only for this many times the root of their number.
-LATE_FORESIGHT = 100
 # A sparse problem whose dense factor costs no more than this goes straight to it. A dense one may
 # cost eight times as much, since its passes are no cheaper.
 SMALL_PROBLEM = OVERHEAD / 4
@@ -94,13 +92,13 @@ class Chooser:
         self._norm = problem.A.least_norm
 
     @cached_property
-    def _search(self) -> Search:
+    def _search(self) -> NullSearch:
         problem = self.problem
         if not self._least_norm or problem.seems_unique:
-            return Search.NOT_NEEDED
+            return NullSearch.NOT_NEEDED
         is_wide = problem.transform.undamped.all_rows < problem.shape[1]
         is_large = is_wide or self._experience.has_large_null_space
-        return Search.OUT_OF_REACH if is_large else Search.BY_STRUCTURE
+        return NullSearch.OUT_OF_REACH if is_large else NullSearch.BY_STRUCTURE
 
     @property
     def solves(self) -> float:
@@ -114,7 +112,7 @@ class Chooser:
     @property
     def expects_search(self) -> bool:
         """Whether its prices still count on a search for the null space."""
-        return self._search is not Search.NOT_NEEDED
+        return self._search is not NullSearch.NOT_NEEDED
 
     @property
     def spent(self) -> float:
@@ -218,18 +216,15 @@ class Chooser:
         small = SMALL_PROBLEM * (8 if A.is_dense else 1)
         if QR.price(problem, small, 0.0) and self._shortlist.has(QR):
             return QR
-        passes, cost, gain = known or foreseen_passes(problem), plain_pass(A), 1.0
+        cost, gain, budget = plain_pass(A), 1.0, 0.0
         work = PRIOR_PASSES * self._batch * self.solves * cost
         if A.all_rows > A.shape[1] and work > OVERHEAD and not (known or A.extraction_cost):
             # Reading the columns costs half a pass, and tells most about a tall matrix.
             gain = min(A.columns.gain, TRUSTED_PASSES)
-            # The graph is asked too if much is at stake, and something hints at a hard problem.
-            stake = TRUSTED_PASSES * cost
-            if stake > SLIGHT and gain * passes > PRIOR_PASSES and not A.is_streamed:
-                by_graph = GRAPH.foresee(problem, stake) or passes
-                passes = by_graph if passes == PRIOR_PASSES else max(passes, by_graph)
-                if passes < PRIOR_PASSES:  # Plain LSQR would make it look hard.
-                    self._look_for_null_space()
+            budget = TRUSTED_PASSES * cost * (TRUSTED_PASSES * cost > SLIGHT)
+        passes = known or foreseen_passes(problem, gain, budget)
+        if passes < PRIOR_PASSES and budget:  # It is easy once scaled, but would look hard without.
+            self._look_for_null_space()
         # Starting a run takes calls that a factor's single step does without.
         if better := self._untried_better(gain * passes, 0, cost + OVERHEAD / 4 / passes, left):
             return better
@@ -252,8 +247,6 @@ class Chooser:
         if passes * cost < max(OVERHEAD, PRIOR_PASSES * cost, few):
             return None
 
-        # A forecast from the structure is as good for every candidate, so only a run's is capped.
-        remaining = min(remaining, FORESIGHT * trusted) if self.passes else remaining
         need = Need(remaining * self.gain, age * self.gain, others, self._search)
         if any(each.form is Form.RIGHT for each in (self.current, *self._trials)):
             # A search that is needed will come whatever runs now, and is one more solve for all.
@@ -270,7 +263,7 @@ class Chooser:
         for_factor = Budget(stake + self._spent, present + RISK * remaining * cost)
         untried = [c for c in self._allowed() if c is not self.current and c not in self._trials]
         best = cheapest(problem, untried, need, for_iteration, for_factor, self._norm)
-        if best is None or best.is_direct or need.search is not Search.BY_STRUCTURE:
+        if best is None or best.is_direct or need.search is not NullSearch.BY_STRUCTURE:
             return best
         price = best.price(problem, math.inf, self._norm)
         if price and need.must_search(best, price) and not self._look_for_null_space():
@@ -281,9 +274,9 @@ class Chooser:
     def _look_for_null_space(self) -> bool:
         """Whether no search is needed, after a look at the structure. That look has a price, so it
         waits until a choice counts on it."""
-        if self._search is Search.BY_STRUCTURE:
+        if self._search is NullSearch.BY_STRUCTURE:
             is_found = self.problem.structural_null_space is not None
-            self._search = Search.NOT_NEEDED if is_found else Search.BY_SOLVES
+            self._search = NullSearch.NOT_NEEDED if is_found else NullSearch.BY_SOLVES
         return not self.expects_search
 
     def _earlier_better(self, remaining: float) -> Candidate | None:
@@ -318,7 +311,7 @@ class Chooser:
     @property
     def _trusted(self) -> float:
         """The passes of a forecast that may be staked."""
-        return self._trust + min(FORESIGHT * self.passes, LATE_FORESIGHT * math.sqrt(self.passes))
+        return self._trust + FORESIGHT * self.passes
 
     @property
     def _rescue(self) -> float:

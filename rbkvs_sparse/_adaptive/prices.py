@@ -5,15 +5,11 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from .._checks.limits import memory_limit
-from .._krylov.preconditioners.base import Candidate, Form, Price, plain_pass
+from .._krylov.preconditioners.base import Candidate, Form, Price
 from .._krylov.problem import Problem
 from .._linear import costs
 
-# Finding the null space from the structure takes about this many plain passes.
-STRUCTURE_PASSES = 15.0
-# With its removal from x, it also takes this much work at any size.
-STRUCTURE_CALLS = 1200 * costs.CALL
-# Finding it by iterating takes about this many more solves.
+# Finding the null space by iterating takes about this many more solves.
 NULL_SPACE_SOLVES = 5.0
 # A forecast is as often too low as too high, but can be too low by far more. So a factor, whose
 # price is known, need only beat what the best iteration would take on a problem this much harder.
@@ -24,7 +20,7 @@ OVERHEAD = 200 * costs.CALL
 SLIGHT = 200 * OVERHEAD
 
 
-class Search(Enum):
+class NullSearch(Enum):
     """How the null space would be found, if a preconditioner left the row space."""
 
     NOT_NEEDED = auto()
@@ -41,21 +37,22 @@ class Need(NamedTuple):
     done: float = 0.0
     others: float = 0.0
     """Whole solves that are expected besides this one."""
-    search: Search = Search.NOT_NEEDED
+    search: NullSearch = NullSearch.NOT_NEEDED
 
     def must_search(self, candidate: Candidate, price: Price) -> bool:
         strays = candidate.form is Form.RIGHT and not price.tells_null_space
-        return strays and self.search is not Search.NOT_NEEDED
+        return strays and self.search is not NullSearch.NOT_NEEDED
 
     def work(self, problem: Problem, candidate: Candidate, price: Price) -> float:
         set_up, others, gain = price.set_up, self.others, price.gain
         if self.must_search(candidate, price):
-            if self.search is Search.OUT_OF_REACH:
+            if self.search is NullSearch.OUT_OF_REACH:
                 return math.inf
             if candidate.is_direct:
                 others += 1
-            elif self.search is Search.BY_STRUCTURE:
-                set_up += STRUCTURE_PASSES * plain_pass(problem.A) + STRUCTURE_CALLS
+            elif self.search is NullSearch.BY_STRUCTURE:
+                set_up += costs.SUBSTITUTION_PRODUCTS * problem.A.cost
+                set_up += costs.SUBSTITUTION_CALLS * costs.CALL
             else:
                 others += NULL_SPACE_SOLVES
         rest = max(self.remaining / gain, price.fewest)

@@ -6,8 +6,8 @@ the news fades on the way. The constant vector is one for differences, and the a
 averages.
 """
 
+import math
 import operator
-from typing import NamedTuple
 
 import numpy as np
 from numba import int64
@@ -22,17 +22,18 @@ from .matrix import Matrix
 SAMPLED_ROWS = 128
 # So many of them may be longer than the span. A few short cuts do not shrink a grid.
 STRAY_ROWS = 2
+# On a grid, LSQR takes this many passes for each row on the way across,
+CROSSING_PASSES = 17.0
+# but no more than this many times the square root of the stiffness, by Chebyshev's bound.
+STIFF_PASSES = 18.0
 
 
-class Locality(NamedTuple):
-    crossing: float
-    """The rows that it takes to reach from the first unknown to the last."""
-    stiffness: float
-    """The mean eigenvalue of the Gram matrix, over the least Rayleigh quotient of those vectors."""
+def passes_across(A: LinearMap, shift: float) -> float:
+    """For a map that has its entries, if damping adds `shift` to its Gram matrix's diagonal.
 
-
-def locality(A: LinearMap, shift: float) -> Locality:
-    """Of a map that has its entries, if damping adds `shift` to its Gram matrix's diagonal."""
+    The *stiffness* is the mean eigenvalue of that matrix, over the least Rayleigh quotient of those
+    two vectors.
+    """
     m, n = A.all_rows, A.shape[1]
 
     def sample(block: Matrix, first: int) -> Array:
@@ -45,7 +46,8 @@ def locality(A: LinearMap, shift: float) -> Locality:
     sums = A.sum_over_blocks(sample, operator.iadd)
     constant, alternating, mean = (sums[-3:] * (m / n / SAMPLED_ROWS) + shift).tolist()
     span = float(np.sort(sums[:-3])[-1 - STRAY_ROWS])
-    return Locality(n / (span or n), mean / max(min(constant, alternating), 1e-9 * mean, 1e-300))
+    stiffness = mean / (min(constant, alternating) + 1e-300)
+    return min(CROSSING_PASSES * (n / (span or n) - 1), STIFF_PASSES * math.sqrt(stiffness))
 
 
 @kernel

@@ -6,6 +6,7 @@ from typing import Any
 
 from ...._kernels.vectors import EPS
 from ...._linear import costs
+from ...._linear.locality import STIFF_PASSES
 from ...._linear.map import LinearMap
 from ...._linear.split import threads_for_x
 from ...problem import Problem
@@ -49,8 +50,6 @@ CLUSTERED_SHARE = 0.3
 CLUSTERED_PASSES = 300.0
 # On one that is not clustered it may take as few as this.
 MIXED_PASSES = 10.0
-# The ground cuts those to this many times the square root of the stiffness, by Chebyshev's bound.
-STIFF_PASSES = 10.0
 
 # A pivot within this many roundings of the matrix leaves its rank in doubt.
 DOUBTFUL_ROUNDINGS = 1e3
