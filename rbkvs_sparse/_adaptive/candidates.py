@@ -2,7 +2,6 @@
 
 from functools import cache
 
-from .._cholesky.base import Side
 from .._krylov.preconditioners.base import Candidate
 from .._krylov.preconditioners.by_rows import ByRows
 from .._krylov.preconditioners.cholesky import Cholesky
@@ -22,38 +21,38 @@ from .._krylov.problem import Problem
 PLAIN, SCALED, QR, SUPPLIED = NoPreconditioner(), ColumnScaling(), DenseQR(), CallersM()
 SKETCH, GRAPH = SignSketch(), Graph()
 
+_ITERATIONS = [
+    PLAIN,
+    SCALED,
+    SKETCH,
+    SignSketch(truncated=True),
+    ByRows(RowSweeps()),
+    StoredGram(swept=True),
+    StoredGram(swept=False),
+    PartlyStoredGram(),
+    RowSweeps(),
+    ColumnSweeps(),
+    GRAPH,
+]
+_FIRST_FACTORS = [SummedQR(), ByRows(Cholesky("rows"))]
+_OF_COLUMNS, _OF_ROWS = (
+    [Cholesky(side), Cholesky(side, guarded=True), Cholesky(side, literal=True)]
+    for side in ("columns", "rows")
+)
+_FROM_DISK = [
+    RowSpaceCholesky(),
+    SummedStoredGram(swept=True),
+    SummedStoredGram(swept=False),
+    StreamedRowSweeps(),
+]
+
 
 @cache
 def _listed(is_tall: bool, is_dense: bool) -> list[Candidate]:
     """The first factor that pays may be taken, so the likeliest come first."""
-    sides: list[Side] = ["columns", "rows"]
-    small, large = sides if is_tall else reversed(sides)
-    return [
-        PLAIN,
-        SCALED,
-        SKETCH,
-        SignSketch(truncated=True),
-        ByRows(RowSweeps()),
-        StoredGram(swept=True),
-        StoredGram(swept=False),
-        PartlyStoredGram(),
-        RowSweeps(),
-        ColumnSweeps(),
-        GRAPH,
-        *[QR] * is_dense,
-        SummedQR(),
-        ByRows(Cholesky("rows")),
-        Cholesky(small),
-        Cholesky(small, guarded=True),
-        Cholesky(large),
-        Cholesky(large, guarded=True),
-        Cholesky(small, literal=True),
-        RowSpaceCholesky(),
-        SummedStoredGram(swept=True),
-        SummedStoredGram(swept=False),
-        StreamedRowSweeps(),
-        *[QR] * (not is_dense),
-    ]
+    (*small, literal), (*large, _) = (_OF_COLUMNS, _OF_ROWS) if is_tall else (_OF_ROWS, _OF_COLUMNS)
+    others = [*_FIRST_FACTORS, *small, *large, literal, *_FROM_DISK]
+    return [*_ITERATIONS, QR, *others] if is_dense else [*_ITERATIONS, *others, QR]
 
 
 def candidates_for(problem: Problem, method: str) -> list[Candidate]:

@@ -126,9 +126,9 @@ def distance(goal: Goal, iterate: Iterate, with_gradient: bool = True) -> Distan
     tolerances = goal.tolerances
     residual = iterate.size / (larger(tolerances.residual_aim, tolerances.misfit) + TINY)
     is_met = residual <= 1
-    if goal.is_consistent:
+    if goal.is_consistent or every(is_met):
         return Distance(residual, _NEVER, _NEVER, _NEVER, is_met)
-    if every(is_met) or not with_gradient:
+    if not with_gradient:
         unknown = np.float64(1 / goal.needed_fall)
         return Distance(residual, unknown, unknown, _NEVER, is_met)
     found = _measure(goal, iterate, residual, is_aim=True)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 from .._kernels.lazy import cached_property
 from .._krylov.preconditioners.base import Candidate, Form, Preconditioner, Price, plain_pass
 from .._krylov.problem import Problem
+from .._linear.null_basis import NullBasis
 from .candidates import PLAIN, QR, SCALED
 from .forecast import PRIOR_PASSES, Outlook, foreseen_passes
 from .prices import OVERHEAD, RISK, SLIGHT, Budget, Need, NullSearch, cheapest, price_of
@@ -83,6 +84,8 @@ class Chooser:
         self.preconditioner: Preconditioner | None = None
         """That of `current`, once there is one."""
         self.passes = 0
+        self.null_basis: NullBasis | None = None
+        """That which a look at the structure has found."""
         self._next: Candidate | None = None
         self._trials: dict[Candidate, _Trial] = {}
         self._spent = 0.0
@@ -275,8 +278,8 @@ class Chooser:
         """Whether no search is needed, after a look at the structure. That look has a price, so it
         waits until a choice counts on it."""
         if self._search is NullSearch.BY_STRUCTURE:
-            is_found = self.problem.structural_null_space is not None
-            self._search = NullSearch.NOT_NEEDED if is_found else NullSearch.BY_SOLVES
+            self.null_basis = self.problem.structural_null_space
+            self._search = NullSearch.NOT_NEEDED if self.null_basis else NullSearch.BY_SOLVES
         return not self.expects_search
 
     def _earlier_better(self, remaining: float) -> Candidate | None:

@@ -31,13 +31,11 @@ from .choose import Chooser
 from .damping import DAMPED_ERROR, damped
 from .goal import AIM, NOISE, Goal, Tolerances, new_goal
 from .minimise import Layer
-from .null_space import null_space_for
+from .null_space import ACCURACY, null_space_for
 from .solve import Answer, Meter, Steps
 
 # The share of x - x0 that may lie in the null space, by a bound that is seldom near the truth.
 DRIFT = 1e-6
-# A projection aims at the caller's tolerance for the misfit, but at no smaller share than this.
-LEAST_DRIFT = 1e-12
 # A projection may spoil the fit, and mending that may call for another. So many are tried.
 PROJECTIONS = 3
 
@@ -62,6 +60,8 @@ def nearest(
         start = start if every(_is_near(goal, start)) else goal.start
         moved = yield from _solved_again(below, goal, start, fitted, null.apart, chooser, meter)
         found = Answer(moved, certify(goal, moved).only(first.certificate.is_solved), first.failure)
+    elif every(found.certificate.is_solved) and not some(was_near):
+        return found
 
     # A lane whose fit was lost on the way keeps its first answer, though that is no success.
     is_as_good = found.iterate.size <= fitted.size + goal.slack(fitted)
@@ -117,21 +117,20 @@ def _projected(
     """Remove the null space, and mend the fit. None if too much of it may be left."""
     if basis is None:
         return None
-    share = min(max(_misfit_share(goal), LEAST_DRIFT), DRIFT / 10)
+    share = min(max(_misfit_share(goal), ACCURACY), DRIFT / 10)
+    rows, remark = chooser.problem.transform.data_rows, counted(basis.dimension, "null vector")
     for _ in range(PROJECTIONS):
         move, bound = basis.removed_from(iterate.x - goal.start.x, share)
-        if not every((drift := per_lane(bound)) <= DRIFT * per_lane(norms(move))):
+        if bound.any() and not (bound <= DRIFT * norms(move)).all():
             break
-        start = goal.replaced(
-            iterate, goal.start.x + move, drift, chooser.problem.transform.data_rows
-        )
+        drift = per_lane(bound)
+        start = goal.replaced(iterate, goal.start.x + move, drift, rows)
         found = yield from below(goal, start, chooser, meter)
         if (iterate := found.iterate) is not start:  # A step strays by no more than its length.
             length = per_lane(norms(iterate.x - start.x))
             iterate = iterate.knowing(drift=np.fmin(iterate.drift, drift + length))
         if every(_is_near(goal, iterate)):
-            remark = f"; {counted(basis.dimension, 'null vector')} found and removed"
-            return found._replace(iterate=iterate, remark=remark)
+            return Answer(iterate, *found[1:3], f"; {remark} found and removed", np.True_)
     return None
 
 

@@ -8,6 +8,7 @@ from .._checks.limits import memory_limit
 from .._krylov.preconditioners.base import Candidate, Form, Price
 from .._krylov.problem import Problem
 from .._linear import costs
+from .._linear.null_basis import substitution_cost
 
 # Finding the null space by iterating takes about this many more solves.
 NULL_SPACE_SOLVES = 5.0
@@ -51,8 +52,7 @@ class Need(NamedTuple):
             if candidate.is_direct:
                 others += 1
             elif self.search is NullSearch.BY_STRUCTURE:
-                set_up += costs.SUBSTITUTION_PRODUCTS * problem.A.cost
-                set_up += costs.SUBSTITUTION_CALLS * costs.CALL
+                set_up += substitution_cost(problem.A)
             else:
                 others += NULL_SPACE_SOLVES
         rest = max(self.remaining / gain, price.fewest)

@@ -5,7 +5,8 @@ from .._krylov.problem import Problem
 from .candidates import PLAIN, QR, SCALED, SKETCH, candidates_for
 from .prices import price_of
 
-FORMS = tuple(Form)
+_SAFE, _STRAYING = {Form.NEUTRAL, Form.NORMAL}, {Form.RIGHT}
+_CONSISTENT, _ANY_MINIMISER, _ALL = _SAFE | {Form.LEFT}, _SAFE | _STRAYING, set(Form)
 
 
 class Shortlist:
@@ -30,11 +31,17 @@ class Shortlist:
     def allowed(self, is_converging: bool = False) -> list[Candidate]:
         """Those that remain, and whose form suits the task. A tall system is taken for consistent
         only while its residual `is_converging`."""
-        return self._of(candidates_for(self._problem, self.method), is_converging)
+        forms = self._forms(is_converging)
+        return [
+            each
+            for each in candidates_for(self._problem, self.method)
+            if each.form in forms[each.is_direct] and each not in self.dropped
+        ]
 
     def has(self, candidate: Candidate) -> bool:
         """Whether it is allowed, and applies to this kind of matrix."""
-        return bool(self._of([candidate], False)) and candidate.applies(self._problem)
+        suits = candidate.form in self._forms(False)[candidate.is_direct]
+        return suits and candidate not in self.dropped and candidate.applies(self._problem)
 
     def next_named(self, latest: Candidate | None, budget: float) -> Candidate | None:
         """The first of the caller's method that serves, after the `latest` to have run."""
@@ -54,27 +61,19 @@ class Shortlist:
         is_open = self.is_confined or not has_served or problem.A.is_rounded
         return PLAIN if is_open and PLAIN not in self.dropped else None
 
-    def _of(self, candidates: list[Candidate], is_converging: bool) -> list[Candidate]:
-        problem, iterations, factors = self._problem, [*FORMS], [*FORMS]
+    def _forms(self, is_converging: bool) -> tuple[set[Form], set[Form]]:
+        """Those that suit an iteration, and those that suit a factor."""
+        problem = self._problem
         if self.is_confined:
-            factors.remove(Form.RIGHT)
-            iterations.remove(Form.RIGHT)
             # Sweeps would magnify the noise of rounded entries, and find the stray part again.
-            if problem.A.is_rounded:
-                iterations.remove(Form.LEFT)
-        else:
-            # A row for each unknown is a prior, which like damping contradicts the other rows.
-            is_converging = is_converging and not problem.has_own_rows
-            may_be_consistent = self.is_named or is_converging or not problem.is_tall
-            if problem.damp is not None or not may_be_consistent:
-                factors.remove(Form.LEFT)
-                iterations.remove(Form.LEFT)
-            # A wide matrix has few distinct singular values, and sweeps would spread them.
-            is_wide = 2 * problem.transform.undamped.all_rows < problem.shape[1]
-            if is_wide and not (self.is_named or self.dropped):
-                iterations.remove(Form.RIGHT)
-        return [
-            each
-            for each in candidates
-            if each.form in (factors if each.is_direct else iterations) and each not in self.dropped
-        ]
+            return _SAFE if problem.A.is_rounded else _CONSISTENT, _CONSISTENT
+        # A row for each unknown is a prior, which like damping contradicts the other rows.
+        may_be_consistent = problem.damp is None and (
+            self.is_named or not problem.is_tall or (is_converging and not problem.has_own_rows)
+        )
+        forms = _ALL if may_be_consistent else _ANY_MINIMISER
+        # A wide matrix has few distinct singular values, and column sweeps would spread them.
+        is_wide = 2 * problem.transform.undamped.all_rows < problem.shape[1]
+        return forms - _STRAYING if is_wide and not (
+            self.is_named or self.dropped
+        ) else forms, forms

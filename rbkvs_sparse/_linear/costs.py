@@ -16,9 +16,6 @@ DRAWN_ROW, COPIED_ENTRY = 90.0, 2.0  # in the set-up of a sweep
 GRAM_ENTRY, GRAM_PAIR = 18.0, 5.0  # a nonzero of A, and a product of two, in a stored Gram matrix
 TRANSPOSED_ENTRY = 9.0  # one of a long row, which is kept as it is
 
-# Finding the null space by substitution and removing it takes so many products, and so many calls.
-SUBSTITUTION_PRODUCTS, SUBSTITUTION_CALLS = 35, 1200
-
 # A byte from a disk, or from whatever makes a block. The price is that of a slow disk, so that
 # fewer reads are worth a good deal of arithmetic.
 READ_BYTE = 2.0

@@ -22,6 +22,8 @@ from .matrix import Matrix
 SAMPLED_ROWS = 128
 # So many of them may be longer than the span. A few short cuts do not shrink a grid.
 STRAY_ROWS = 2
+# A row of more entries than this is no stencil, and is not read.
+LONGEST_ROW = 200
 # On a grid, LSQR takes this many passes for each row on the way across,
 CROSSING_PASSES = 17.0
 # but no more than this many times the square root of the stiffness, by Chebyshev's bound.
@@ -60,6 +62,9 @@ def _sample(indptr: Array, indices: Array, data: Array, first: int, m: int, sums
         if not (0 <= i < len(indptr) - 1 and get(indptr, i) < get(indptr, i + 1)):
             continue
         start, end = int64(get(indptr, i)), int64(get(indptr, i + 1))
+        sums[k] = int64(get(indices, end - 1)) - int64(get(indices, start))
+        if end - start > LONGEST_ROW:
+            continue
         even = odd = 0.0 * get(data, start)
         for p in range(start, end):
             if get(indices, p) & 1:
@@ -67,6 +72,5 @@ def _sample(indptr: Array, indices: Array, data: Array, first: int, m: int, sums
             else:
                 even += get(data, p)
             sums[-1] += abs2(get(data, p))
-        sums[k] = int64(get(indices, end - 1)) - int64(get(indices, start))
         sums[-3] += abs2(even + odd)
         sums[-2] += abs2(even - odd)

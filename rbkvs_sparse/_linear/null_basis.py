@@ -36,6 +36,10 @@ RANK_MARGIN = 1e3
 MOST_PRODUCTS = 80
 # Conjugate gradients make no more steps than this to remove the null space from a vector.
 MOST_STEPS = 500
+# Finding a basis by substitution and removing it usually takes so many products,
+USUAL_PRODUCTS = 35
+# and so many calls.
+USUAL_CALLS = 1200
 
 
 class NullBasis(ABC):
@@ -55,11 +59,11 @@ class Orthonormal(NullBasis):
 
     def removed_from(self, x: Array, share: float) -> tuple[Array, Array]:
         Z = self.columns
-        for _ in range(2):  # If nearly all of x goes, what is left is largely rounding.
-            before, x = norms(x), x - Z @ (Z.T @ x.conj()).conj()
-            if np.all(100 * EPS * before <= share * norms(x)):
-                break
-        return x, np.zeros(len(before))
+        before = norms(x)
+        x = x - Z @ (Z.T @ x.conj()).conj()
+        if (100 * EPS * before > share * norms(x)).any():  # What is left is largely rounding.
+            x = x - Z @ (Z.T @ x.conj()).conj()
+        return x, 0 * before
 
 
 class Substituted(NullBasis):
@@ -171,6 +175,10 @@ class Substituted(NullBasis):
 def null_level(A: LinearMap) -> float:
     """The singular value of the unit columns of a map up to which it counts as zero."""
     return max(NULL_VECTOR, 16 * A.precision)
+
+
+def substitution_cost(A: LinearMap) -> float:
+    return USUAL_PRODUCTS * A.cost + USUAL_CALLS * costs.CALL
 
 
 @np.errstate(all="ignore")  # What is not finite fails every test.

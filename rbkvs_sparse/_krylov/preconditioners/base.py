@@ -37,6 +37,8 @@ class Form(Enum):
     NORMAL = auto()
     """``K = W AᴴA``. It is as safe as `NEUTRAL`, but does not minimise the residual on the way."""
 
+    __hash__ = object.__hash__  # That of `Enum` is a call into Python.
+
     def __init__(self, _: int) -> None:
         self.minimises_residual = self._name_ in ("NEUTRAL", "RIGHT")
 

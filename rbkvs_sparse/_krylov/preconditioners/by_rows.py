@@ -76,7 +76,7 @@ class _ByRows(Preconditioner):
         return start.noted(self, work_out)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ByRows(Candidate):
     inner: Candidate
 

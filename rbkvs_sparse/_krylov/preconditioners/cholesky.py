@@ -155,7 +155,7 @@ _KINDS: dict[tuple[Side, bool], type[Preconditioner]] = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cholesky(Candidate):
     """`side` says which Gram matrix: "rows" is ``A Aᴴ``, and "columns" is ``AᴴA``."""
 

@@ -8,7 +8,6 @@ space.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -100,7 +99,6 @@ class _InRowSpace(RightFactor):
         return dx, self._null.part_of(dx)
 
 
-@dataclass(frozen=True)
 class RowSpaceCholesky(Candidate):
     name, method, form, is_direct = "cholesky", None, Form.NEUTRAL, True
 

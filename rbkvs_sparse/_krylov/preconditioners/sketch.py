@@ -100,7 +100,7 @@ class _Sketched(RightFactor):
         return Misfit(MOST_STRETCH * per_lane(norms(self.gradient(iterate))), self.resolution)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SignSketch(Candidate):
     truncated: bool = False
     """Without the smallest singular values, to finish a solve that their rounding has stalled."""

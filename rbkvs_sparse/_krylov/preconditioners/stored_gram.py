@@ -145,7 +145,7 @@ class _Lengths(NamedTuple):
     long: _Rows
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _WholeGram(Candidate):
     """With the products of all the rows."""
 

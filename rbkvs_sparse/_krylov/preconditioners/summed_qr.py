@@ -8,7 +8,6 @@ least norm takes no further reads.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -53,7 +52,6 @@ class _Factor(RightFactor):
     form, is_direct, resolution = Form.NEUTRAL, True, 0.0
 
 
-@dataclass(frozen=True)
 class SummedQR(Candidate):
     name, method, form, is_direct = "qr", None, Form.NEUTRAL, True
 

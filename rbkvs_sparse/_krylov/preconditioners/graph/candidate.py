@@ -1,7 +1,6 @@
 """When the graph in the rows is worth factoring, and the preconditioner that it gives."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 from ...._kernels.vectors import EPS
@@ -70,7 +69,6 @@ class GraphPreconditioner(RightFactor):
         return self.factor.null_space() if self._is_exact and is_clear else None
 
 
-@dataclass(frozen=True)
 class Graph(Candidate):
     name = method = "graph"
     form = Form.RIGHT
