@@ -86,6 +86,7 @@ class Chooser:
         self.passes = 0
         self.null_basis: NullBasis | None = None
         """That which a look at the structure has found."""
+        self._first: Candidate | None = None
         self._next: Candidate | None = None
         self._trials: dict[Candidate, _Trial] = {}
         self._spent = 0.0
@@ -140,7 +141,7 @@ class Chooser:
                 self._shortlist.drop(candidate)
                 continue
             self.current, self.preconditioner = candidate, preconditioner
-            self._outlook = None
+            self._first, self._outlook = self._first or candidate, None
             self._spent += preconditioner.set_up
             if preconditioner.set_up > LARGEST_BET and self.solves > 1:
                 self._experience.opening = candidate  # It is paid for, so it is used.
@@ -186,7 +187,7 @@ class Chooser:
     def last_resort(self) -> "Chooser | None":
         """The dense QR factor alone, if a few times the work so far would pay for it."""
         budget = FORESIGHT * (self._spent + OVERHEAD)
-        if self.is_named or not price_of(self.problem, QR, budget, self._norm):
+        if self.is_named or self._first is QR or not price_of(self.problem, QR, budget, self._norm):
             return None
         return Chooser(self.problem, QR.name, self._least_norm, Experience(opening=QR))
 

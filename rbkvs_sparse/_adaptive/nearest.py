@@ -64,7 +64,7 @@ def nearest(
         return found
 
     # A lane whose fit was lost on the way keeps its first answer, though that is no success.
-    is_as_good = found.iterate.size <= fitted.size + goal.slack(fitted)
+    is_as_good = found.iterate.size <= np.fmin(fitted.size + goal.slack(fitted), goal.start.size)
     is_fit = where(first.certificate.is_solved, found.certificate.is_solved, is_as_good)
     is_kept = (
         negated(was_near) & _is_near(goal, found.iterate) & (is_fit | found.certificate.is_solved)

@@ -93,9 +93,9 @@ class Record:
             # Near a least-squares solution the residual is flat. An iterate must then make up for
             # the rounding that a larger x brings, or be nearer by the other measures.
             rounding = goal.floor(old)
-            gain = old.size + rounding - new.size - goal.floor(new)
+            gain = per_lane(old.residuals - new.residuals) + (rounding - goal.floor(new))
             is_nearer = (gain >= -ATTAINABLE * rounding) & (found.least <= self.distance.least)
-            is_better = is_better | (gain > rounding) | is_nearer
+            is_better = is_better | (gain > ATTAINABLE * goal.A.eps * old.size) | is_nearer
         return is_better & self._is_real(new) if goal.A.is_rounded else is_better
 
     def _fits_as_well(self, new: Iterate) -> Lanes:

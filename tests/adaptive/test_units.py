@@ -205,11 +205,19 @@ HARD_SYSTEMS = {
     "a basis of the null space beside heavy rows": [75031, 136392, 194484],
     "a better fit with a rougher gradient": [4008254],
     "the last digits of plain LSQR": [24546, 64975, 89776, 95143],
+    "a projection whose fit must be mended": [20019344, 21020813, 21027869, 6004438, 8000427],
+    "an x that earlier rounds have inflated": [21009331, 21036899, 8000894, 50022632],
+    "a stall just short of the aim": [12002840, 50059337],
+    "drift of a guarded factor": [4008656, 20027323],
+    "a projection that loses the fit": [50017209],
 }
 
 
 @pytest.mark.parametrize("difficulty", HARD_SYSTEMS)
-def test_hard_systems_of_longer_runs(difficulty):
+@pytest.mark.parametrize("opens_by_qr", [True, False])
+def test_hard_systems_of_longer_runs(difficulty, opens_by_qr, monkeypatch):
+    if not opens_by_qr:
+        monkeypatch.setattr("rbkvs_sparse._adaptive.choose.SMALL_PROBLEM", 0.0)
     systems = map(System, HARD_SYSTEMS[difficulty])
     assert not {each.seed: fault for each in systems if (fault := each.fault(each.solve()))}
 
