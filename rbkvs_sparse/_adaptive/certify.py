@@ -65,7 +65,8 @@ class Distance(NamedTuple):
 
     @property
     def least(self) -> Lanes:
-        return smaller(smaller(self.residual, self.flatness), self.misfit)
+        """Of those that would make it a least-squares solution."""
+        return smaller(self.flatness, self.misfit)
 
 
 def certify(goal: Goal, iterate: Iterate) -> Certificate:

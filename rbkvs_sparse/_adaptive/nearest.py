@@ -127,8 +127,9 @@ def _projected(
         start = goal.replaced(iterate, goal.start.x + move, drift, rows)
         found = yield from below(goal, start, chooser, meter)
         if (iterate := found.iterate) is not start:  # A step strays by no more than its length.
-            length = per_lane(norms(iterate.x - start.x))
-            iterate = iterate.knowing(drift=np.fmin(iterate.drift, drift + length))
+            drift = drift + per_lane(norms(iterate.x - start.x))
+            is_short = drift <= DRIFT * per_lane(norms(move))
+            iterate = iterate.knowing(drift=where(is_short, drift, iterate.drift))
         if every(_is_near(goal, iterate)):
             return Answer(iterate, *found[1:3], f"; {remark} found and removed", np.True_)
     return None

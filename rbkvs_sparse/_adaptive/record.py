@@ -94,7 +94,7 @@ class Record:
             # the rounding that a larger x brings, or be nearer by the other measures.
             rounding = goal.floor(old)
             gain = per_lane(old.residuals - new.residuals) + (rounding - goal.floor(new))
-            is_nearer = (gain >= -ATTAINABLE * rounding) & (found.least <= self.distance.least)
+            is_nearer = (gain >= -ATTAINABLE * rounding) & (found.least < self.distance.least)
             is_better = is_better | (gain > ATTAINABLE * goal.A.eps * old.size) | is_nearer
         return is_better & self._is_real(new) if goal.A.is_rounded else is_better
 

@@ -140,8 +140,9 @@ def _is_null(A: LinearMap, v: Array, tolerated: float) -> bool:
 
 
 def _are_null(A: LinearMap, basis: Any, tolerated: float) -> bool:
-    count = basis.shape[1]
-    return _is_null(A, basis @ probe_vector(count, A.dtype), tolerated * math.sqrt(count))
+    """By a random mixture of unit length."""
+    mixture = basis @ probe_vector(basis.shape[1], A.dtype)
+    return _is_null(A, mixture / norm(mixture), tolerated)
 
 
 def random_null_vectors(
@@ -237,4 +238,5 @@ def _in_callers_units(A: LinearMap, basis: Array, error: float, tolerated: float
         return None
     basis = np.ascontiguousarray(basis)
     A.team.agree(basis)
-    return basis if _are_null(A, basis, tolerated) else None
+    # Its error can be some times what the rows show.
+    return basis if _are_null(A, basis, tolerated / 10) else None
