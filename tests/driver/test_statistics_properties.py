@@ -176,6 +176,17 @@ def test_each_number_is_right_or_refused(first, monkeypatch):
     assert answered > 0.7 * BATCH
 
 
-def test_a_damped_copy_of_an_undetermined_column_is_determined(monkeypatch):
+@pytest.mark.parametrize(
+    ("seed", "gets_values"),
+    [
+        pytest.param(3000617, True, id="a damped copy of an undetermined column"),
+        pytest.param(31007378, True, id="a null vector that heavy rows make faint"),
+        pytest.param(31001305, False, id="solves on a singular value just within rounding"),
+        pytest.param(32008911, False, id="a singular value that the least shift would hide"),
+        pytest.param(33011729, True, id="single-precision rounding in a row that is fitted"),
+        pytest.param(32003741, True, id="a dependence that is rounded in heavy rows"),
+    ],
+)
+def test_hard_systems_of_longer_runs(seed, gets_values, monkeypatch):
     with decimal.localcontext(prec=200):
-        assert check_system(3000617, monkeypatch)
+        assert check_system(seed, monkeypatch) == gets_values

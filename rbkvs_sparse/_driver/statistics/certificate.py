@@ -36,8 +36,10 @@ UNLUCKY = 1e-4
 POWER_STEPS = 8
 # Each step of refinement gains four digits or more, so these reach the level of rounding.
 REFINEMENTS = 5
-# A null vector may leave this many roundings of its terms over all rows.
+# A singular value of unit columns within this many roundings is zero.
 NULL_ROUNDINGS = 4
+# A null vector may leave this many roundings of its terms over all rows.
+TERM_ROUNDINGS = 2
 # It may leave this many in a single row, where chance plays a larger part.
 ROW_ROUNDINGS = 100
 # An entry of a null vector counts if it passes the bound on its error by this factor.
@@ -118,20 +120,20 @@ def _is_small(E: Callable[[Array], Array | None], z: Array, tolerance: float) ->
     return False
 
 
-def find_null_vector(B: LinearMap, lengths: Array, T: Root, suspects: Array) -> Array | None:
-    """What a fit leaves of a random vector on some unknowns, or None unless that is a null vector.
+def find_null_vector(B: LinearMap, lengths: Array, T: Root, sizes: Array) -> Array | None:
+    """What a fit leaves of random entries of these `sizes`, or None unless that is a null vector.
 
     The test holds in each row, so that light rows count beside heavy ones, and damping counts
     however slight it is.
     """
-    x = np.zeros(len(lengths), B.dtype)
-    x[suspects] = probe_vector(len(suspects), B.dtype) / lengths[suspects]
+    x, suspects = np.zeros(len(lengths), B.dtype), np.flatnonzero(sizes)
+    x[suspects] = probe_vector(len(suspects), B.dtype) * sizes[suspects]
     if not (x.any() and (r := B.times(x)).any()):
         return x
     for _ in range(REFINEMENTS):
         x -= T.fit(B, r)
         r, rounding = B.times(x), B.precision * _terms(B, x)
-        is_null = norm(r) <= NULL_ROUNDINGS * norm(rounding)
+        is_null = norm(r) <= TERM_ROUNDINGS * norm(rounding)
         if is_null and (abs(r) <= ROW_ROUNDINGS * rounding).all():
             return x
     if not is_null:
@@ -139,7 +141,7 @@ def find_null_vector(B: LinearMap, lengths: Array, T: Root, suspects: Array) -> 
     # A row may hold nothing but errors, or take a share of the rounding of other rows. That share
     # is capped, for heavy rows would otherwise excuse anything in the light ones.
     is_involved = _terms(B, x * find_undetermined(B, lengths, T, x)) > 0
-    cap = B.precision * _terms(B, abs(lengths * x).max() / lengths)
+    cap = max(B.precision, RESOLUTION / MARGIN) * _terms(B, abs(lengths * x).max() / lengths)
     share = abs(B.times(_perturbations(B, T, rounding))).max(axis=1).clip(max=cap)
     return None if (abs(r) > ROW_ROUNDINGS * (rounding + share))[is_involved].any() else x
 
@@ -148,12 +150,14 @@ def find_undetermined(B: LinearMap, lengths: Array, T: Root, x: Array) -> Array:
     """A mask of the entries of a null vector that are more than its errors.
 
     A determined unknown is a combination ``yᴴB`` of the rows, so its entry is ``yᴴ(B x)``. Random
-    signs on ``B x`` give the size of that sum but for a factor of at most ``√m``.
+    signs on ``B x`` give the size of that sum but for a factor of at most ``√m``. The rounding of
+    the entries, which a fit may hide, is random already.
     """
     if not x.any():
         return x != 0
-    errors = _perturbations(B, T, abs(B.times(x)) + EPS * _terms(B, x))
-    bounds = MARGIN * math.sqrt(B.shape[0]) * abs(errors).max(axis=1)
+    terms = _terms(B, x)
+    sizes = math.sqrt(B.shape[0]) * (abs(B.times(x)) + EPS * terms) + B.entry_eps * terms
+    bounds = MARGIN * abs(_perturbations(B, T, sizes)).max(axis=1)
     return abs(x) > np.maximum(bounds, FAINTEST * abs(lengths * x).max() / lengths)
 
 

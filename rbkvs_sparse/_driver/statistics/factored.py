@@ -16,6 +16,7 @@ from ..._kernels.compile import Array
 from ..._kernels.lanes import LANES
 from ..._kernels.lazy import cached_property
 from ..._kernels.splitmix import probe_vector
+from ..._linear.dense import are_even
 from ..._linear.map import LinearMap
 from ..._linear.matrix import Matrix
 from ..._linear.piecewise import in_batches
@@ -40,6 +41,8 @@ SHIFT_BIAS = 1e-6
 # The shift in extended precision. It lies midway between a squared rounding and the eigenvalues
 # that it must not bias.
 EXTENDED_SHIFT = 1e-22
+# The defect that is accepted with it. A larger one could hide a singular value above rounding.
+EXTENDED_DEFECT = 1e-7
 # For more than this many unknowns, one selected inversion is cheaper than a solve for each.
 MOST_SOLVES = 64
 # The share of the memory limit for rows from a disk whose leverages are found together.
@@ -79,8 +82,8 @@ class System:
 class Inverse:
     """A certified generalised inverse of ``BᴴB``. Its methods may raise `MemoryError`."""
 
-    def __init__(self, system: System, T: Root, null_vector: Array) -> None:
-        self._system, self._B, self._T, self._null_vector = system, system.B, T, null_vector
+    def __init__(self, system: System, T: Root, null_vectors: list[Array]) -> None:
+        self._system, self._B, self._T, self._null_vectors = system, system.B, T, null_vectors
         self.nbytes = T.factor.nbytes
 
     def variances(self, wanted: Array) -> Array:
@@ -132,7 +135,8 @@ class Inverse:
 
     @cached_property
     def _is_undetermined(self) -> Array:
-        return find_undetermined(self._B, self._system.lengths, self._T, self._null_vector)
+        B, lengths = self._B, self._system.lengths
+        return np.any([find_undetermined(B, lengths, self._T, x) for x in self._null_vectors], 0)
 
     def _whitened_units(self, wanted: Array) -> Iterator[tuple[slice, Array]]:
         for first in range(0, len(wanted), LANES):
@@ -145,13 +149,28 @@ class Inverse:
 def find_inverse(system: System, workers: int) -> Inverse | None:
     """None if ``B`` is too near a matrix of lower rank. It may raise `MemoryError`."""
     for T, suspects in _roots(system, workers):
-        if (x := find_null_vector(system.B, system.lengths, T, suspects)) is not None:
-            return Inverse(system, T, x)
+        if null_vectors := _null_vectors(system, T, suspects):
+            return Inverse(system, T, null_vectors)
     if not isinstance(system.plan, SplitPlan) or system.A.whole is None:
         return None
     A, damp = stretched(system.A.whole, system.plan), system.damp
     damp = None if damp is None else np.pad(damp, (0, A.shape[1] - len(damp)))
     return find_inverse(System.analysed(A, damp), workers)
+
+
+def _null_vectors(system: System, T: Root, suspects: Array) -> list[Array]:
+    """A random one for unit columns, unless the factor fails the second test.
+
+    Columns that heavy rows have made long are faint in it, so another is drawn for the light rows.
+    """
+    B, lengths = system.B, system.lengths
+    is_suspect = np.bincount(suspects, minlength=len(lengths)) > 0
+    if (x := find_null_vector(B, lengths, T, is_suspect / lengths)) is None:
+        return []
+    if are_even(lengths[suspects]):
+        return [x]
+    light = find_null_vector(B, lengths, T, is_suspect * B.columns.light_scales)
+    return [x] if light is None else [x, light]
 
 
 def _roots(system: System, workers: int) -> Iterator[tuple[Root, Array]]:
@@ -169,7 +188,7 @@ def _roots(system: System, workers: int) -> Iterator[tuple[Root, Array]]:
             yield T, T.anchored
     # The columns that come first may be a poor basis of a good range. A shift chooses no basis.
     factor = ExtendedFactor(B, plan, lengths, 0.0, EXTENDED_SHIFT)
-    if projects(B, T := Root(factor, factor.pivots, factor.anchored), ACCURACY / 2):
+    if projects(B, T := Root(factor, factor.pivots, factor.anchored), EXTENDED_DEFECT):
         yield T, np.arange(len(lengths))
 
 

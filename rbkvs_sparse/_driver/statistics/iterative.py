@@ -48,9 +48,9 @@ class Solves:
         x, tolerance = probe_vector(B.shape[1], B.dtype), max(TOLERANCE, ROW_ROUNDINGS * B.eps)
         y = _solve(self._setup, x, tolerance).x
         x, stretch = x - B.adjoint_times(y), norm(y)
-        if stretch * max(ROW_ROUNDINGS * noise, RESOLUTION) > 1:
-            raise UncertifiedError
         self._inverse_norm = stretch / UNLUCKY
+        if max(stretch * ROW_ROUNDINGS * noise, self._inverse_norm * RESOLUTION) > 1:
+            raise UncertifiedError
         self._tolerance = max(tolerance, MARGIN * EPS * stretch)
         self._null_vector, self._null_error = np.zeros_like(x), 0.0
         if norm(x) > UNLUCKY:
