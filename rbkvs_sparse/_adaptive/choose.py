@@ -28,6 +28,8 @@ FEW_PASSES = 65
 TRUSTED_PASSES = 250
 # It is trusted for this many more for each pass that it rests on.
 FORESIGHT = 8
+# In a long solve, where a wrong bet is dearer, only for this many times the root of their number.
+LATE_FORESIGHT = 100
 # A sparse problem whose dense factor costs no more than this goes straight to it. A dense one may
 # cost eight times as much, since its passes are no cheaper.
 SMALL_PROBLEM = OVERHEAD / 4
@@ -315,7 +317,7 @@ class Chooser:
     @property
     def _trusted(self) -> float:
         """The passes of a forecast that may be staked."""
-        return self._trust + FORESIGHT * self.passes
+        return self._trust + min(FORESIGHT * self.passes, LATE_FORESIGHT * math.sqrt(self.passes))
 
     @property
     def _rescue(self) -> float:

@@ -62,8 +62,9 @@ def minimise(goal: Goal, start: Iterate, chooser: Chooser, meter: Meter) -> Step
         if not (is_outbid or meter.reason) and current.goes_on(iterate, distance, has_gained):
             continue
         too_rough_for_steps = preconditioner if current.was_slow_step(distance) else None
-        current, fruitless = None, 0 if has_gained or is_outbid else fruitless + 1
-        if fruitless == FRUITLESS_ROUNDS:
+        fruitless = 0 if has_gained or is_outbid else fruitless + 1 + current.would_repeat()
+        current = None
+        if fruitless >= FRUITLESS_ROUNDS:
             if record.is_final:
                 break
             chooser.give_up()

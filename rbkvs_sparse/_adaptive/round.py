@@ -83,6 +83,10 @@ class Round(ABC):
     def was_slow_step(self, found: Distance) -> bool:
         return False
 
+    def would_repeat(self) -> bool:
+        """Whether a retry would start from the same iterate, and ask for no more."""
+        return False
+
     @abstractmethod
     def _y(self) -> Array:
         """The solution so far of the preconditioned problem, which nobody may write to."""
@@ -131,6 +135,9 @@ class Krylov(Round):
             if every(found.gradient**2 * goal.aimed_ratio < 1) and not preconditioner.is_direct:
                 # Only the last digits remain, and a short run can go down to a product's rounding.
                 self._lsqr.run.deepen(preconditioner.A.eps)
+        self._is_far = every(
+            record.is_closed | (found.residual > RETRY_GAIN) & (found.least > RETRY_GAIN)
+        )
         self._aim(start, found, RETRY_GAIN if is_retry else 1.0)
 
     def advance(self, passes: int) -> Array:
@@ -162,6 +169,9 @@ class Krylov(Round):
         if goes_on:  # An estimate that has proved too hopeful is asked for a clear gain.
             self._aim(iterate, found, 2.5 if lsqr.has_arrived else 1.0)
         return goes_on
+
+    def would_repeat(self) -> bool:
+        return self._is_far and self._record.best is self._start
 
     def _ceiling(self, iterate: Iterate) -> Lanes:
         """A residual above this shows that rounding has taken over. It could rise without end."""
