@@ -33,26 +33,34 @@ def null_space_for(chooser: Chooser, fit_rtol: float) -> NullSpace:
 
 
 def _cheapest_first(chooser: Chooser, preconditioner: Preconditioner, accuracy: float) -> NullSpace:
-    """Neither the structure nor a search is worth more than second solves in the row space."""
-    problem, is_direct = chooser.problem, preconditioner.is_direct
+    """A factor finds a small null space sooner than the structure does. Neither is worth more than
+    second solves in the row space."""
+    problem = chooser.problem
     if problem.row_space is problem and (columns := preconditioner.null_space()) is not None:
         return NullSpace(Orthonormal(columns))
-    if not is_direct and (basis := problem.structural_null_space):
-        return NullSpace(basis)
+    each_solve, look = 2 * preconditioner.cost + OVERHEAD / 2, substitution_cost(problem.A)
+    worth = max(chooser.gain * chooser.solves, PANEL_SOLVES) * each_solve
+    if preconditioner.is_direct:  # No factor that stays in the row space suits uneven columns.
+        worth = preconditioner.set_up + 2 * chooser.solves * each_solve
+        worth = math.inf if problem.A.columns.are_uneven else worth
+    few, most = (
+        int(min(work / (PANEL_SOLVES * each_solve), MOST_PANELS))
+        for work in (min(chooser.solves * look, worth), worth)
+    )
 
-    each_solve = 2 * preconditioner.cost + OVERHEAD / 2
-    solves = max(chooser.gain * chooser.solves, PANEL_SOLVES)
-    if is_direct:  # No factor that stays in the row space suits uneven columns.
-        solves = preconditioner.set_up / each_solve + 2 * chooser.solves
-        solves = math.inf if problem.A.columns.are_uneven else solves
-    panels = int(min(solves / PANEL_SOLVES, MOST_PANELS))
-    effort = Effort(accuracy, PATIENCE * (chooser.passes + 10), panels, problem.built.get(Effort))
-    found = _searched(chooser, preconditioner, effort)
-    if isinstance(found.basis, Orthonormal) and found.basis.dimension and not accuracy:
-        problem.once(Orthonormal, lambda: found.basis)
-    if found.basis is None and substitution_cost(problem.A) < solves * each_solve:
-        return found._replace(basis=problem.structural_null_space)
-    return found
+    def search(panels: int) -> NullSpace:
+        passes, guess = PATIENCE * (chooser.passes + 10), problem.built.get(Effort)
+        found = _searched(chooser, preconditioner, Effort(accuracy, passes, panels, guess))
+        if isinstance(found.basis, Orthonormal) and found.basis.dimension and not accuracy:
+            problem.once(Orthonormal, lambda: found.basis)
+        return found
+
+    first = search(few) if preconditioner.is_direct else None
+    if first and (first.basis or worth <= look):
+        return first
+    if basis := problem.structural_null_space:
+        return NullSpace(basis)
+    return first if first and few == most else search(most)
 
 
 def _searched(chooser: Chooser, preconditioner: Preconditioner, effort: Effort) -> NullSpace:

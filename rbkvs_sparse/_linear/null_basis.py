@@ -120,12 +120,25 @@ class Substituted(NullBasis):
         return norm(A.columns.lengths * self._response()) * RANK_MARGIN * null_level(A) < 1
 
     def is_accurate(self) -> bool:
-        """Whether the residual and the rounding of its columns leave them exact enough."""
+        """Whether the residual and the rounding of its columns leave them exact enough.
+
+        Long columns have large errors, so the part of a random vector that they span is tried too.
+        """
         if not self.dimension:
             return True
-        A, v = self._A, self._times(probe_vector(self.dimension, self._A.dtype))
-        residual = abs(A.times(v)).max() + A.precision * self._heaviest * abs(v).max()
-        return bool(residual * norm(self._response()) < TOLERATED)
+        A, response = self._A, norm(self._response())
+
+        def is_exact(v: Array) -> bool:
+            residual = abs(A.times(v)).max() + A.precision * self._heaviest * abs(v).max()
+            return bool(residual * response < TOLERATED)
+
+        if is_exact(self._times(probe_vector(self.dimension, A.dtype))):
+            return True
+        x = probe_vector(A.shape[1], A.dtype)
+        rest, (bound,) = self.removed_from(x, TOLERATED / 10)
+        return bool(bound <= TOLERATED * norm(rest)) and is_exact(
+            self._times((x - rest)[self._free])
+        )
 
     def _response(self) -> Array:
         """How a random residual in the rows that were used moves the unknowns."""
@@ -148,10 +161,20 @@ class Substituted(NullBasis):
 
     @cached_property
     def _scales(self) -> Array:
-        """About the reciprocal lengths of the columns, by Hutchinson's estimate of a diagonal."""
+        """About the reciprocal lengths of the columns, by Hutchinson's estimate of a diagonal.
+
+        One long column would spoil that for all. So products with random vectors, which give each
+        length within a small factor, even them out first.
+        """
+        n, dtype = self._A.shape[1], self._A.dtype
+        products = self._adjoint_times(probe_vector(n * LANES, dtype).reshape(n, LANES))
+        rough = np.maximum(abs(products).max(axis=1, keepdims=True), 1.0)
         signs = np.sign(probe_vector(self.dimension * LANES, np.dtype(float))).reshape(-1, LANES)
-        squares = signs * self._adjoint_times(self._times(signs.astype(self._A.dtype))).real
-        return np.maximum(abs(squares.mean(axis=1)), 1.0) ** -0.5
+        squares = (
+            signs * rough * self._adjoint_times(self._times((signs / rough).astype(dtype))).real
+        )
+        least = np.maximum(rough[:, 0] ** 2 / 10, 1.0)
+        return np.maximum(abs(squares.mean(axis=1)), least) ** -0.5
 
     def _times(self, c: Array) -> Array:
         x = np.zeros((self._A.shape[1], *c.shape[1:]), c.dtype)

@@ -44,6 +44,7 @@ MOST_MIXED_GAIN = 7.0
 # Scaled LSQR takes this many passes for each edge on the way across a graph.
 CROSSING_PASSES = 5.0
 # A dense graph is clustered if its branching and the extent of a neighbourhood are below this.
+# One that does not branch at all has small components, which a few passes cross.
 CLUSTERED_SHARE = 0.3
 # Scaled LSQR takes at least this many passes on one, however its vertices are numbered.
 CLUSTERED_PASSES = 300.0
@@ -99,7 +100,7 @@ class Graph(Candidate):
             return None
         passes = CROSSING_PASSES * problem.shape[1] / found.span
         if near := _neighbourhood(problem, found):
-            is_clustered = max(near.branching, near.extent) < CLUSTERED_SHARE
+            is_clustered = near.branching > 0 and max(near) < CLUSTERED_SHARE
             passes = max(passes, CLUSTERED_PASSES if is_clustered else MIXED_PASSES)
         elif passes < MIXED_PASSES:
             return None
