@@ -82,6 +82,14 @@ def inverse_factor(gram: Array, scales: Array, most: float) -> Array | None:
     return W if _from_units(W.T, scales) <= most else None
 
 
+def independent_columns(gram: Array, scales: Array, least: float) -> Array:
+    """Those that Cholesky's method with pivoting takes before the pivots fall below `least`, in the
+    units of the `scales`."""
+    pstrf = get_lapack_funcs("pstrf", dtype=gram.dtype)
+    _, order, rank, _ = pstrf((gram * scales * scales[:, None]).T, least, overwrite_a=True)
+    return order[:rank] - 1
+
+
 @kernel
 def _to_units(gram: Array, scales: Array, transposed: Array) -> None:
     """Copy the upper triangle, scaled on both sides, with a 1 for each scale of zero."""

@@ -109,3 +109,14 @@ def test_an_ill_posed_system_in_mixed_units_is_fitted(rng, by):
     A = linalg.hilbert(60) * (units[:, None] if by == "rows" else units)
     b = A @ rng.standard_normal(60)
     assert norm(b - A @ solve(A, b)) < 1e-12 * norm(b)
+
+
+@pytest.mark.parametrize("gap", [0.0, 1e-6, 1e-10])
+def test_only_columns_that_depend_on_others_to_rounding_are_left_out(rng, gap):
+    """An intercept beside all its dummies, an empty column, and a covariate with a near copy."""
+    data = rng.standard_normal((200, 2))
+    copy = data[:, 0] + gap * data[:, 1]
+    A = np.c_[np.ones(200), np.eye(8)[np.arange(200) % 8], np.zeros(200), 30 * data[:, 0], copy]
+    b = rng.standard_normal(200)
+    expected = np.linalg.lstsq(A, b, rcond=1e-14)[0]
+    assert norm(solve(A, b) - expected) < 1e-14 / (gap or 0.1) * norm(expected)

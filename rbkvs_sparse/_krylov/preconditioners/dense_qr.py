@@ -1,11 +1,12 @@
 """A dense factor ``A C = Q``, for a small system or for one that defeats the others.
 
 ``Q`` has orthonormal columns and those of ``C`` span the row space, so ``C Qᴴ r`` is the least-norm
-correction. There are three routes to it, and the first that is safe is taken.
+correction. There are four routes to it, and the first that is safe is taken.
 
 1. Well-conditioned columns give ``C`` by a Cholesky factor of their Gram matrix.
 2. So do well-conditioned rows.
-3. Householder's QR never squares the condition number, reveals the rank, and is accurate row by
+3. So do some of the columns, if the others depend on them to rounding and all units are even.
+4. Householder's QR never squares the condition number, reveals the rank, and is accurate row by
    row. It solves what heavy rows and mixed units leave beyond the reach of a Gram matrix.
 """
 
@@ -18,7 +19,15 @@ from ..._cholesky.costs import weights
 from ..._kernels.compile import Array
 from ..._kernels.vectors import EPS
 from ..._linear import costs
-from ..._linear.dense import adjoint, inverse_factor, solve_upper
+from ..._linear.dense import (
+    adjoint,
+    are_even,
+    graded_qr,
+    independent_columns,
+    inverse_factor,
+    row_lengths,
+    solve_upper,
+)
 from ..._linear.matrix import Matrix
 from ..._linear.rank import Orthogonal, is_uniform, orthogonal_factor, zero_pivot
 from ..iteration import Iterate, every
@@ -31,6 +40,8 @@ GRAM_CONDITION = 1e3
 # The same with damping, which lets the certificate bound the error in x. Rounding may then put up
 # to the square of this many roundings into the null space, as it would in any factor of [A; D].
 DAMPED_CONDITION = 2e5
+# Below this pivot of the Gram matrix, a unit column is taken for dependent, and then checked.
+DEPENDENT_PIVOT = 1e-10
 # A damped matrix with more columns than this for each row is cheaper to factor in its row space.
 WIDEST = 3
 # Dense copies of the matrix that exist at one time on the longest route.
@@ -161,7 +172,28 @@ def _by_columns(A: Matrix, B: Array, damp: Array | None) -> _Factor | None:
         gram.flat[:: len(gram) + 1] += damp**2
         most = DAMPED_CONDITION if every(damp > 0) and not A.is_rounded else most
     C = inverse_factor(gram, A.columns.scales, most)
+    if C is None and damp is None:
+        C = _of_independent_columns(A, B, gram)
     return None if C is None else _OfColumns(A, C)
+
+
+def _of_independent_columns(A: Matrix, B: Array, gram: Array) -> Array | None:
+    """``C`` for some columns alone, less its part in the null space."""
+    scales = A.columns.scales
+    if A.is_rounded or A.columns.are_uneven or not are_even(row_lengths(B)):
+        return None
+    chosen = independent_columns(gram, scales, DEPENDENT_PIVOT)
+    if (W := inverse_factor(gram[chosen][:, chosen], scales[chosen], GRAM_CONDITION)) is None:
+        return None
+    C, is_other = np.zeros((len(gram), len(W)), W.dtype), scales > 0
+    C[chosen], is_other[chosen] = W, False
+    Z = np.diag(scales)[:, is_other]
+    Z = Z - C @ (adjoint(C) @ (gram @ Z))
+    Z -= C @ (adjoint(C) @ (adjoint(B) @ (B @ Z)))  # That wins back what the squaring has lost.
+    if not (is_other.any() and row_lengths((B @ Z).T).max() <= zero_pivot(A.precision, len(B))):
+        return None
+    Z = graded_qr(Z)[0]
+    return C - Z @ (adjoint(Z) @ C)
 
 
 def _by_rows(A: Matrix, B: Array, eps: float) -> _Factor | None:
