@@ -226,10 +226,10 @@ class Chooser:
         work = PRIOR_PASSES * self._batch * self.solves * cost
         if A.all_rows > A.shape[1] and work > OVERHEAD and not (known or A.extraction_cost):
             # Reading the columns costs half a pass, and tells most about a tall matrix.
-            gain = min(A.columns.gain, TRUSTED_PASSES)
-            budget = TRUSTED_PASSES * cost * (TRUSTED_PASSES * cost > SLIGHT)
+            gain, stake = min(A.columns.gain, TRUSTED_PASSES), TRUSTED_PASSES * cost
+            budget = stake if stake > SLIGHT else 0.0
         passes = known or foreseen_passes(problem, gain, budget)
-        if passes < PRIOR_PASSES and budget:  # It is easy once scaled, but would look hard without.
+        if budget and passes < PRIOR_PASSES:  # It is easy once scaled, but would look hard without.
             self._look_for_null_space()
         # Starting a run takes calls that a factor's single step does without.
         if better := self._untried_better(gain * passes, 0, cost + OVERHEAD / 4 / passes, left):

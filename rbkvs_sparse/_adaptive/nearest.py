@@ -65,10 +65,8 @@ def nearest(
 
     # A lane whose fit was lost on the way keeps its first answer, though that is no success.
     is_as_good = found.iterate.size <= np.fmin(fitted.size + goal.slack(fitted), goal.start.size)
-    is_fit = where(first.certificate.is_solved, found.certificate.is_solved, is_as_good)
-    is_kept = (
-        negated(was_near) & _is_near(goal, found.iterate) & (is_fit | found.certificate.is_solved)
-    )
+    is_fit = found.certificate.is_solved | (negated(first.certificate.is_solved) & is_as_good)
+    is_kept = is_fit & negated(was_near) & _is_near(goal, found.iterate)
     is_near = was_near | _is_bounded(goal, fitted, max(DAMPED_ERROR, goal.tolerances.error))
     failure = first.failure if first.failure is Reason.BREAKDOWN else meter.reason
     kept = Answer(fitted, first.certificate.only(is_near), failure or Reason.STAGNATED, "", is_near)
@@ -118,7 +116,7 @@ def _projected(
     if basis is None:
         return None
     share = min(max(_misfit_share(goal), ACCURACY), DRIFT / 10)
-    rows, remark = chooser.problem.transform.data_rows, counted(basis.dimension, "null vector")
+    rows, vectors = chooser.problem.transform.data_rows, counted(basis.dimension, "null vector")
     for _ in range(PROJECTIONS):
         move, bound = basis.removed_from(iterate.x - goal.start.x, share)
         if bound.any() and not (bound <= DRIFT * norms(move)).all():
@@ -131,7 +129,7 @@ def _projected(
             is_short = drift <= DRIFT * per_lane(norms(move))
             iterate = iterate.knowing(drift=where(is_short, drift, iterate.drift))
         if every(_is_near(goal, iterate)):
-            return Answer(iterate, *found[1:3], f"; {remark} found and removed", np.True_)
+            return found._replace(iterate=iterate, remark=f"; {vectors} found and removed")
     return None
 
 

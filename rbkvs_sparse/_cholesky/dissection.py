@@ -18,7 +18,7 @@ from .._linear.team import Team, stop_if_abandoned
 from . import costs
 from .forecast import Forecast
 from .graph import Graph
-from .levels import Search
+from .levels import BreadthFirst
 
 # Parts are cut until they are this many times smaller than the graph. More cuts save little.
 DOMAINS = 256
@@ -68,7 +68,7 @@ class Dissection:
         is_hub = graph.lengths > graph.hub
         self._hubs = np.flatnonzero(is_hub).astype(np.uint32)
         self._others = np.flatnonzero(~is_hub).astype(np.uint32)
-        self._first = self._cut(Search(graph), self._others, 0)
+        self._first = self._cut(BreadthFirst(graph), self._others, 0)
 
     def stages(self) -> list[Array]:
         """The domains, no two of which are adjacent, and last all the other vertices."""
@@ -80,7 +80,7 @@ class Dissection:
 
     def _dissect(self, half: Array) -> tuple[list[Array], list[Array]]:
         """Its domains and its separators."""
-        search, parts, domains, separators = Search(self._graph), [(half, 1)], [], []
+        search, parts, domains, separators = BreadthFirst(self._graph), [(half, 1)], [], []
         while parts:
             stop_if_abandoned()
             part, depth = parts.pop()
@@ -92,7 +92,9 @@ class Dissection:
             parts += (after, depth + 1), (before, depth + 1)
         return domains, separators
 
-    def _cut(self, search: Search, part: Array, depth: int) -> tuple[Array, Array, Array] | None:
+    def _cut(
+        self, search: BreadthFirst, part: Array, depth: int
+    ) -> tuple[Array, Array, Array] | None:
         """A separator and its two sides, unless the part is a domain."""
         k, forecast, distances = self._graph.k, self._forecast, self._distances
         if len(part) <= max(k / DOMAINS, SMALLEST_PART):

@@ -22,7 +22,7 @@ import numpy as np
 from .._kernels.compile import Array
 from . import costs
 from .graph import Graph
-from .levels import Search
+from .levels import BreadthFirst
 
 # A vertex is left out if its list is this many times longer than the mean. A higher figure
 # overrates more graphs with hubs, and a lower one breaks up expanders.
@@ -56,7 +56,7 @@ NO_FORECAST = Forecast(0.0, 0.0, 0, 0.0, 0.0)
 
 
 def forecast(graph: Graph) -> Forecast:
-    lengths, search = graph.lengths, Search(graph)
+    lengths, search = graph.lengths, BreadthFirst(graph)
     longest = LONG_OVER_MEAN * graph.entries / max(int(np.count_nonzero(lengths)), 1)
     vertices = np.flatnonzero((lengths > 0) & (lengths <= longest)).astype(np.uint32)
     if not (k := len(vertices)):
@@ -79,7 +79,9 @@ def forecast(graph: Graph) -> Forecast:
     return Forecast(width, whole_width, far, flops, EVENNESS * math.sqrt(k * flops))
 
 
-def _largest_piece(search: Search, band: Array, counted: Array, scratch: Array) -> tuple[int, int]:
+def _largest_piece(
+    search: BreadthFirst, band: Array, counted: Array, scratch: Array
+) -> tuple[int, int]:
     """The most counted vertices in one component of the band, and the levels of that component."""
     search.measure(band, 0, scratch)
     levels = scratch[band]

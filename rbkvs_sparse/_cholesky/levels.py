@@ -28,7 +28,7 @@ _PROGRESS = np.dtype(
 )
 
 
-class Search:
+class BreadthFirst:
     """The workspace for searches in parts of one graph."""
 
     def __init__(self, graph: Graph) -> None:

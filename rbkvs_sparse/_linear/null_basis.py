@@ -7,6 +7,7 @@ satisfies every row, and the rows that were used are far from dependent.
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -81,23 +82,11 @@ class Substituted(NullBasis):
         return len(self._free)
 
     def removed_from(self, x: Array, share: float) -> tuple[Array, Array]:
-        """By conjugate gradients on ``min ‖x - Z c‖``, whose gradient is the bound."""
+        """The gradient of the fit is the bound."""
         if x.ndim == 2 and x.shape[1] != LANES:
             columns, bounds = zip(*(self.removed_from(v.copy(), share) for v in x.T), strict=True)
             return np.column_stack(columns), np.concatenate(bounds)
-        gradient, before = self._adjoint_times(x), np.full(1, np.inf)
-        direction = np.zeros_like(gradient)
-        for _ in range(MOST_STEPS):
-            scaled, sizes = times_each(self._scales, gradient), norms(x)
-            slopes = norms(scaled)
-            is_open = (norms(gradient) > share * sizes) & (slopes > 10 * EPS * sizes)
-            if not is_open.any():
-                break
-            direction = times_each(self._scales, scaled) + (slopes / before) ** 2 * direction
-            z, before = self._times(direction), np.where(is_open, slopes, np.inf)
-            x = x - np.where(is_open, slopes / norms(z), 0.0) ** 2 * z
-            gradient = self._adjoint_times(x)
-        return x, norms(gradient)
+        return fit_out(x, self._times, self._adjoint_times, self._scales, share)
 
     def satisfy_all_rows(self) -> bool:
         """Give up free unknowns until a random vector satisfies every row, if that is cheap."""
@@ -193,6 +182,30 @@ class Substituted(NullBasis):
         for steps in reversed(self._steps):
             steps.apply_adjoint(x)
         return x
+
+
+def fit_out(
+    x: Array,
+    times: Callable[[Array], Array],
+    adjoint_times: Callable[[Array], Array],
+    scales: Array,
+    share: float,
+) -> tuple[Array, Array]:
+    """``x - Z c`` at its least, by conjugate gradients on columns with these `scales`, and the norm
+    of its product with ``Zᴴ``. That is brought down to a `share` of its own norm, if it can be."""
+    gradient, before = adjoint_times(x), np.full(1, np.inf)
+    direction = np.zeros_like(gradient)
+    for _ in range(MOST_STEPS):
+        scaled, sizes = times_each(scales, gradient), norms(x)
+        slopes = norms(scaled)
+        is_open = (norms(gradient) > share * sizes) & (slopes > 10 * EPS * sizes)
+        if not is_open.any():
+            break
+        direction = times_each(scales, scaled) + (slopes / before) ** 2 * direction
+        z, before = times(direction), np.where(is_open, slopes, np.inf)
+        x = x - np.where(is_open, slopes / norms(z), 0.0) ** 2 * z
+        gradient = adjoint_times(x)
+    return x, norms(gradient)
 
 
 def null_level(A: LinearMap) -> float:

@@ -140,6 +140,15 @@ def test_the_default_succeeds_wherever_its_tolerance_would(rng, method, lost):
         assert relative_error(result.x, nearest_solution(A, A @ result.x)) < 1e-6
 
 
+def test_firm_damping_ends_a_solve_at_its_tolerance(rng):
+    A = sparse.random_array((300, 900), density=0.02, rng=rng, data_sampler=rng.standard_normal)
+    b = gaussian(rng, 300)
+    loose, tight = (rbkvs(A, b, damp=3.0, rtol=rtol, method="lsqr") for rtol in (None, 1e-12))
+    assert (loose.info, tight.info) == (0, 0)
+    assert relative_error(loose.x, stacked_solution(A, b, 3.0)) < 1e-5
+    assert loose.iterations < 0.6 * tight.iterations
+
+
 def test_a_square_system_keeps_the_tolerance_of_cg():
     A, b = gallery.poisson(30), np.ones(900)
     assert rbkvs(A, b, method="lsqr").iterations == rbkvs(A, b, rtol=1e-5, method="lsqr").iterations

@@ -81,7 +81,7 @@ def gram_of(A):
 def test_levels_are_distances_within_the_part(pause, rng, monkeypatch):
     monkeypatch.setattr(levels, "_INTERRUPT_VISITS", pause)
     A = cliques(rng.integers(400, size=(260, 3)), 400)
-    search, found = levels.Search(graph_of(A)), np.full(400, -1, np.int32)
+    search, found = levels.BreadthFirst(graph_of(A)), np.full(400, -1, np.int32)
     for _ in range(2):  # The first search must leave the workspace clean.
         part = np.flatnonzero(rng.random(400) < 0.8).astype(np.uint32)
         G = (A.T @ A)[part][:, part]

@@ -59,6 +59,13 @@ def test_it_removes_the_null_space_and_nothing_else(rng, kind, lanes):
     assert max(bounds) < 1e-9 * norm(x)
 
 
+def test_a_long_dependent_covariate_is_no_obstacle():
+    A, b, shortest = cases.firms(300, 20, 4)
+    x = np.r_[np.bincount(np.arange(1200) // 4, b) / 4, np.zeros(21)]
+    rest, _ = basis_of(A).removed_from(x, 1e-12)
+    assert norm(rest - shortest) < 1e-7 * norm(shortest)
+
+
 def test_a_rough_projection_bounds_what_it_leaves(rng):
     A = KINDS["gravity"](rng)
     rest, (bound,) = basis_of(A).removed_from(rng.standard_normal(A.shape[1]), 1e-2)

@@ -14,6 +14,7 @@ import numpy as np
 from ..._cholesky import Factor, Plan
 from ..._kernels.compile import Array
 from ..._kernels.vectors import EPS, norms, times_each
+from ..._linear.null_basis import fit_out
 from ..iteration import Iterate, Lanes, per_lane
 from ..lsqr import Limits
 from ..problem import Problem
@@ -26,10 +27,8 @@ from .right_factor import RightFactor
 SHIFT_ROUNDINGS = 30.0
 # The power of P. A higher one takes more solves, and spares eigenvalues that are nearer the shift.
 POWER = 6
-# The fit ends when this share of the step, at most, lies in the null space,
+# The fit ends when this share of the step, at most, lies in the null space.
 NULL_SHARE = 1e-10
-# or after this many iterations. Few are needed unless the null space is large and its units mixed.
-MOST_ITERATIONS = 200
 # A step is priced at this many plain ones. Its solves are dearer than that, but so are those of the
 # search that it spares, which reads the matrix besides.
 STEP_PRICE = 1.1
@@ -44,19 +43,7 @@ class _NullSpace:
         self._factor, self._shift, self._lengths = factor, shift, lengths
 
     def removed_from(self, x: Array) -> Array:
-        """By conjugate gradients on the normal equations of the fit, for all lanes at once."""
-        direction = np.zeros_like(x)
-        before: Lanes = np.inf
-        for _ in range(MOST_ITERATIONS):
-            gradient = self._project_adjoint(x)
-            squares = per_lane(norms(gradient)) ** 2
-            if not np.any(is_open := squares > (NULL_SHARE * per_lane(norms(x))) ** 2):
-                break
-            direction = gradient + squares / before * direction
-            null = self._project(direction)
-            x = x - np.where(is_open, squares / per_lane(norms(null)) ** 2, 0.0) * null
-            before = np.where(is_open, squares, np.inf)
-        return x
+        return fit_out(x, self._project, self._project_adjoint, np.ones(len(x)), NULL_SHARE)[0]
 
     def part_of(self, x: Array) -> Lanes:
         """A bound on the part of `x` in the null space.

@@ -33,7 +33,7 @@ class _Domain(NamedTuple):
     graph: Laplacian
 
 
-class InDomains:
+class DomainFactors:
     """The counterpart of `Substitution`. It empties the list of `domains`, to free their edges."""
 
     def __init__(self, domains: list[_Domain], held: list[Array], seed: int) -> None:
@@ -74,7 +74,7 @@ class InDomains:
         Team().map(solve, range(self.threads))
 
 
-def in_domains(graph: Laplacian, seed: int, threads: int) -> InDomains | None:
+def in_domains(graph: Laplacian, seed: int, threads: int) -> DomainFactors | None:
     """None if the graph is too small, or too many of its vertices would be held back."""
     edges, n = graph.edges, len(graph.ground)
     if (count := min(threads, len(edges) // FEWEST_EDGES)) < 2:
@@ -91,7 +91,7 @@ def in_domains(graph: Laplacian, seed: int, threads: int) -> InDomains | None:
         held.append(np.r_[hosts[first:end] - own.start, size - len(guests) : size])
         if 2 * len(held[-1]) >= size:  # It would eliminate nothing.
             return None
-    return InDomains(domains, held, seed) if len(hosts) <= MOST_HELD * n else None
+    return DomainFactors(domains, held, seed) if len(hosts) <= MOST_HELD * n else None
 
 
 def _domain(graph: Laplacian, own: slice) -> _Domain:
