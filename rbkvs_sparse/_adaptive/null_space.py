@@ -26,7 +26,7 @@ def null_space_for(chooser: Chooser, fit_rtol: float) -> NullSpace:
         return NullSpace(chooser.null_basis)
     accuracy = 0.0  # A factor goes as far as rounding allows.
     if candidate.form is Form.RIGHT and not candidate.is_direct:
-        evenness = problem.A.columns.shortest / problem.A.columns.longest
+        evenness = problem.A.columns.shortest / (problem.A.columns.longest or 1.0)
         accuracy = max(min(fit_rtol, math.sqrt(ACCURACY), evenness), 100 * ACCURACY)
     key = NullSpace, candidate, problem.A.shares, accuracy
     return problem.once(key, lambda: _cheapest_first(chooser, preconditioner, accuracy))

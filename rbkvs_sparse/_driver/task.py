@@ -87,6 +87,8 @@ class Task:
         goal = new_goal(
             B, g, start, self._tolerances, transform.damp, sizes if start is x0 else None
         )
+        if x0 is not None and setup.damp is not None:
+            goal = _with_error_for(goal, scale)
         self.iteration = self._begin(goal, options, method)
 
     def x(self) -> Array:
@@ -184,6 +186,15 @@ class Task:
         elif some(earned.is_solved & negated(kept.is_solved)):
             reason = worst(reason, Reason.STAGNATED)
         return out, goal.start.size, kept, reason
+
+
+def _with_error_for(goal: Goal, scale: Lanes) -> Goal:
+    """Damping bounds the error as a share of the way from ``x0``, but `rtol` is a share of ``b``,
+    whose norm is `scale`. The damped problem has ``b - A x0`` in its place."""
+    given = goal.tolerances
+    share = float(np.min(scale / np.maximum(goal.b_norm, scale + _UNDERFLOW)))
+    shared = given._replace(error=share * given.error, error_aim=share * given.error_aim)
+    return goal._replace(tolerances=shared)
 
 
 def unbounded(setup: Setup, options: Options) -> Layer:

@@ -99,7 +99,7 @@ class Medium:
             self.choices["damp"], B = damp, np.r_[B, damp * np.eye(n)]
         self.B, lengths = B, np.where(B.any(axis=0), norm(B, axis=0), 1)
         U, sigma, Vh = linalg.svd(B / lengths, full_matrices=len(B) < n)
-        rank = np.count_nonzero(sigma > 1e-12)
+        rank = np.count_nonzero(sigma > 1e-14 * sigma[0])
         self.lengths, self.U, self.condition = lengths, U[:, :rank], sigma[0] / sigma[rank - 1]
         self.has_gap = sigma[rank - 2] > 10 * sigma[rank - 1]
         self.null_space = unscaled(Vh[rank:], lengths, 100 * EPS * self.condition)

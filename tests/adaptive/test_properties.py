@@ -278,10 +278,18 @@ ZERO_MATRIX_WITH_DAMPING = Case(
 STOPS_AMONG_THE_COLUMNS = Case(
     70, 8, "graded rows", 4, 6, "complex64", "operator", "noisy", 0, 1e3, 0.0, -70, -560, 436
 )
+ZERO_MATRIX = Case(1, 1, "integers", 0, 0, "float64", "csr", "consistent", 0, 0.0, 0.0, 0, 0, 0)
+DAMPED_FROM_AFAR = Case(3, 2, "spectrum", 0, 0, "float64", "csr", "consistent", 0, 1e3, 1, 0, 0, 0)
+SLIGHTLY_DAMPED_SHORT_COLUMNS = Case(
+    5, 5, "graded columns", 1, 6, "float64", "csr", "consistent", 0, 0.0, 1e-7, 0, 0, 0
+)
 
 
 @searching
 @given(cases, options, st.booleans())
+@example(ZERO_MATRIX, USUAL, True)
+@example(DAMPED_FROM_AFAR, USUAL | {"s": 1}, False)
+@example(SLIGHTLY_DAMPED_SHORT_COLUMNS, USUAL, False)
 @example(ZERO_MATRIX_WITH_DAMPING, USUAL, True)
 @example(STOPS_AMONG_THE_COLUMNS, USUAL | {"s": 2, "maxiter": 7}, True)
 def test_the_status_is_true(case, options, reuse):

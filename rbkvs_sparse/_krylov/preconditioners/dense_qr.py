@@ -37,9 +37,9 @@ from .base import Candidate, Form, Preconditioner, Price
 # A Gram matrix serves while the inverse of the unit columns or rows has no larger a norm. Its
 # first step then loses six digits at most, and the second wins them back.
 GRAM_CONDITION = 1e3
-# The same with damping, which lets the certificate bound the error in x. Rounding may then put up
-# to the square of this many roundings into the null space, as it would in any factor of [A; D].
-DAMPED_CONDITION = 2e5
+# The same with damping and even columns, which lets the certificate bound the error in x. Rounding
+# may then put up to the square of this many roundings into the null space.
+DAMPED_CONDITION = 3e4
 # Below this pivot of the Gram matrix, a unit column is taken for dependent, and then checked.
 DEPENDENT_PIVOT = 1e-10
 # A damped matrix with more columns than this for each row is cheaper to factor in its row space.
@@ -170,7 +170,8 @@ def _by_columns(A: Matrix, B: Array, damp: Array | None) -> _Factor | None:
     gram, most = adjoint(B).dot(B), GRAM_CONDITION
     if damp is not None:
         gram.flat[:: len(gram) + 1] += damp**2
-        most = DAMPED_CONDITION if every(damp > 0) and not A.is_rounded else most
+        if every(damp > 0) and not (A.is_rounded or A.columns.are_uneven):
+            most = DAMPED_CONDITION
     C = inverse_factor(gram, A.columns.scales, most)
     if C is None and damp is None:
         C = _of_independent_columns(A, B, gram)
