@@ -191,7 +191,7 @@ class Chooser:
         budget = FORESIGHT * (self._spent + OVERHEAD)
         if self.is_named or self._first is QR or not price_of(self.problem, QR, budget, self._norm):
             return None
-        return Chooser(self.problem, QR.name, self._least_norm, Experience(opening=QR))
+        return qr_alone(self.problem, self._least_norm)
 
     def another(self, problem: Problem, experience: Experience, trust: float) -> "Chooser":
         """The choices by the same method for any minimiser of a problem made from this one."""
@@ -326,6 +326,11 @@ class Chooser:
 
     def _allowed(self) -> list[Candidate]:
         return self._shortlist.allowed(self._is_converging)
+
+
+def qr_alone(problem: Problem, least_norm: bool) -> Chooser:
+    """One that takes the dense QR factor, and nothing else."""
+    return Chooser(problem, QR.name, least_norm, Experience(opening=QR))
 
 
 def build(problem: Problem, candidate: Candidate) -> Preconditioner | None:

@@ -1,6 +1,7 @@
 """Where to get the null space from, and how much effort it is worth."""
 
 import math
+from enum import Enum, auto
 
 from .._krylov.null_search import PANEL_SOLVES, Effort, NullSpace, find_null_space
 from .._krylov.preconditioners.base import Form, Preconditioner
@@ -17,6 +18,13 @@ ACCURACY = 1e-12
 MOST_PANELS = 8
 # A start may take this many times the passes of the solve, or of a short one.
 PATIENCE = 6
+
+
+class _Basis(Enum):
+    """What a problem keeps for the next one with the same pattern."""
+
+    FOUND = auto()
+    EARLIER = auto()
 
 
 def null_space_for(chooser: Chooser, fit_rtol: float) -> NullSpace:
@@ -39,20 +47,22 @@ def _cheapest_first(chooser: Chooser, preconditioner: Preconditioner, accuracy: 
     if problem.row_space is problem and (columns := preconditioner.null_space()) is not None:
         return NullSpace(Orthonormal(columns))
     each_solve, look = 2 * preconditioner.cost + OVERHEAD / 2, substitution_cost(problem.A)
-    worth = max(chooser.gain * chooser.solves, PANEL_SOLVES) * each_solve
-    if preconditioner.is_direct:  # No factor that stays in the row space suits uneven columns.
+    if not preconditioner.is_direct:
+        worth = max(chooser.gain * chooser.solves, PANEL_SOLVES) * each_solve
+    elif problem.A.columns.are_uneven:  # No factor that stays in the row space suits them.
+        worth = math.inf
+    else:
         worth = preconditioner.set_up + 2 * chooser.solves * each_solve
-        worth = math.inf if problem.A.columns.are_uneven else worth
     few, most = (
         int(min(work / (PANEL_SOLVES * each_solve), MOST_PANELS))
         for work in (min(chooser.solves * look, worth), worth)
     )
 
     def search(panels: int) -> NullSpace:
-        passes, guess = PATIENCE * (chooser.passes + 10), problem.built.get(Effort)
+        passes, guess = PATIENCE * (chooser.passes + 10), problem.built.get(_Basis.EARLIER)
         found = _searched(chooser, preconditioner, Effort(accuracy, passes, panels, guess))
         if isinstance(found.basis, Orthonormal) and found.basis.dimension and not accuracy:
-            problem.once(Orthonormal, lambda: found.basis)
+            problem.built.setdefault(_Basis.FOUND, found.basis.columns)
         return found
 
     first = search(few) if preconditioner.is_direct else None
@@ -79,6 +89,6 @@ def _searched(chooser: Chooser, preconditioner: Preconditioner, effort: Effort) 
 
 def share_null_space(earlier: Problem, later: Problem) -> None:
     """Let the search for the null space of `later` first try that of `earlier`."""
-    basis = earlier.built.get(Orthonormal)
-    if basis and basis.columns.dtype == later.A.dtype:
-        later.built[Effort] = basis.columns
+    basis = earlier.built.get(_Basis.FOUND)
+    if basis is not None and basis.dtype == later.A.dtype:
+        later.built[_Basis.EARLIER] = basis

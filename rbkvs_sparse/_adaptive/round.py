@@ -188,10 +188,8 @@ class Krylov(Round):
         if not form.minimises_residual:
             self._units = iterate.size / per_lane([each or 1.0 for each in residuals])
         for lane, residual in enumerate(residuals):
-            fall, flatten = (
-                max(at(height, lane), least_gain),
-                max(1.1 * at(flatness, lane), least_gain),
-            )
+            fall = max(at(height, lane), least_gain)
+            flatten = max(1.1 * at(flatness, lane), least_gain)
             fit = max(at(found.misfit, lane), 2)
             if at(self._record.is_closed, lane):
                 lsqr.run.halt(lane)
