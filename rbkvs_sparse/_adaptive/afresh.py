@@ -1,10 +1,11 @@
-"""A second try from the start, by a dense QR factor, where the first has ended badly.
+"""A second try from the start, by a factor, where the first has ended badly.
 
 Each round builds on the last. So a large error in ``x`` that the residual does not show stays for
 good, and its rounding can spoil the fit or stall the solve. Only a fresh start is rid of it.
 """
 
-from .._krylov.iteration import Iterate, every, negated
+from .._kernels.vectors import norms
+from .._krylov.iteration import Iterate, every, negated, per_lane, where
 from .._result import Reason
 from .choose import Chooser
 from .goal import NOISE, Goal
@@ -20,12 +21,16 @@ def afresh(
 ) -> Steps[Answer]:
     first = yield from below(goal, start, chooser, meter)
     (is_converged, is_solved), fitted = first.certificate, first.iterate
-    if every(is_converged) or first.failure is not Reason.STAGNATED:
+    if first.failure is not Reason.STAGNATED:
         return first
-    is_clean = goal.floor(fitted) <= SPOILT * fitted.size + NOISE * goal.A.eps * goal.b_norm
-    if every(is_good := is_converged | (is_solved & is_clean)):
+    allowed = where(is_converged, goal.tolerances.residual, SPOILT * fitted.size)
+    allowed = allowed + NOISE * goal.A.eps * goal.b_norm
+    # This bound on the rounding spares most solves the lengths of the columns.
+    is_clean = goal.A.eps * goal.A.frobenius * per_lane(norms(fitted.x)) <= allowed
+    if every(is_solved & is_clean) or every(is_good := is_solved & (goal.floor(fitted) <= allowed)):
         return first
     if (exact := chooser.last_resort()) is None:
         return first
     second = yield from below(goal, goal.start, exact, meter)
-    return first.updated(second, second.certificate.is_solved & negated(is_good))
+    is_as_good = where(is_converged, *second.certificate)
+    return first.updated(second, is_as_good & negated(is_good))

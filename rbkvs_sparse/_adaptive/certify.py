@@ -134,7 +134,7 @@ def distance(goal: Goal, iterate: Iterate, with_gradient: bool = True) -> Distan
         return Distance(residual, unknown, unknown, _NEVER, is_met)
     found = _measure(goal, iterate, residual, is_aim=True)
     if some(is_kept := iterate.size <= tolerances.residual):  # No aim reaches below rounding.
-        return found._replace(is_met=found.is_met | (is_kept & is_noise(goal, iterate)))
+        return found._replace(is_met=found.is_met | (is_kept & is_noise(goal, iterate, 2)))
     return found
 
 

@@ -187,11 +187,15 @@ class Chooser:
         )
 
     def last_resort(self) -> "Chooser | None":
-        """The dense QR factor alone, if a few times the work so far would pay for it."""
-        budget = FORESIGHT * (self._spent + OVERHEAD)
-        if self.is_named or self._first is QR or not price_of(self.problem, QR, budget, self._norm):
-            return None
-        return qr_alone(self.problem, self._least_norm)
+        """A factor that no choice of units misleads, if a few times the work so far would pay for
+        it. That is the dense QR factor, or the caller's method on the columns."""
+        problem, budget = self.problem, FORESIGHT * (self._spent + OVERHEAD)
+        named = [each for each in self._allowed() if each.is_direct and each.form is Form.RIGHT]
+        for each in named[:1] if self.is_named else [QR]:
+            if each is not self._first and price_of(problem, each, budget, self._norm):
+                method = each.method or each.name
+                return Chooser(problem, method, self._least_norm, Experience(opening=each))
+        return None
 
     def another(self, problem: Problem, experience: Experience, trust: float) -> "Chooser":
         """The choices by the same method for any minimiser of a problem made from this one."""

@@ -52,14 +52,14 @@ def light_gradient(iterate: Iterate, allowed: Lanes) -> Lanes:
     return per_lane(sharper)
 
 
-def is_noise(goal: Goal, iterate: Iterate) -> Lanes:
-    """Whether rounding alone could account for the residual."""
+def is_noise(goal: Goal, iterate: Iterate, margin: float = 1.0) -> Lanes:
+    """Whether rounding alone could account for `margin` times the residual."""
     eps = goal.A.eps
     # An imprecise operator's `eps` is measured, so it needs no allowance for long sums.
     noise = max(
         (NOISE if eps < PROMISE else ATTAINABLE) * eps, goal.tolerances.is_single * SINGLE_EPS
     )
-    return negated(_is_short(iterate, (iterate.size - TINY / eps) / noise - goal.b_norm))
+    return negated(_is_short(iterate, (margin * iterate.size - TINY / eps) / noise - goal.b_norm))
 
 
 def is_trusted(goal: Goal, iterate: Iterate, eps: Lanes) -> Lanes:

@@ -145,6 +145,10 @@ def test_a_block_of_five_columns_is_never_left_to_the_kernels_for_eight():
     assert {name for name, _ in result.stages} <= {"active set", "qr"}
 
 
+def test_an_estimated_misfit_does_not_outweigh_a_better_fit():
+    assert judge(80006805) == ("converged", "auto")
+
+
 @pytest.mark.parametrize("first", range(FIRST, FIRST + SYSTEMS, BATCH))
 def test_a_success_is_a_minimiser_and_failures_are_few(first):
     failures = Counter()

@@ -23,6 +23,8 @@ pytestmark = pytest.mark.slow
 FIRST = int(os.environ.get("RBKVS_SEED", "0"))
 COUNT = int(os.environ.get("RBKVS_SYSTEMS", "10000")) // 250
 CALLS = 6
+# A seed whose residual falls to the very edge of what may be rounding.
+STOPS_AT_ROUNDING = 80000233
 EPS = np.finfo(float).eps
 
 
@@ -169,7 +171,7 @@ class Medium:
         return None
 
 
-@pytest.mark.parametrize("seed", range(FIRST, FIRST + COUNT))
+@pytest.mark.parametrize("seed", [*range(FIRST, FIRST + COUNT), STOPS_AT_ROUNDING])
 def test_medium_systems(seed):
     system = Medium(seed)
     calls = [system.call() for _ in range(CALLS)]

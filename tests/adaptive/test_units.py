@@ -217,6 +217,8 @@ HARD_SYSTEMS = {
     "a stall just short of the aim": [12002840, 50059337, 61014136, 40005880],
     "drift of a guarded factor": [4008656, 20027323],
     "a projection that loses the fit": [50017209],
+    "a factor of the rows of very uneven columns": [80005474, 80012662, 62021062],
+    "a residual that is small only by the rounding of a large x": [61039010],
 }
 
 

@@ -185,6 +185,11 @@ def test_each_number_is_right_or_refused(first, monkeypatch):
         pytest.param(32008911, False, id="a singular value that the least shift would hide"),
         pytest.param(33011729, True, id="single-precision rounding in a row that is fitted"),
         pytest.param(32003741, True, id="a dependence that is rounded in heavy rows"),
+        pytest.param(80000271, True, id="a small singular value beside an exact dependence"),
+        pytest.param(91002208, True, id="damping rows that hold nothing but errors"),
+        pytest.param(80005629, True, id="solves on a faint dependence"),
+        pytest.param(91010772, True, id="a probe that nearly misses the null space"),
+        pytest.param(33013691, False, id="heavy rows that may hide a dependence"),
     ],
 )
 def test_hard_systems_of_longer_runs(seed, gets_values, monkeypatch):

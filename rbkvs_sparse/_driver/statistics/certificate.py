@@ -15,6 +15,7 @@ the root of its two diagonal entries. The null vector also shows which unknowns 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -91,15 +92,21 @@ def whitens(B: LinearMap, lengths: Array, T: Root, tolerance: float) -> bool:
     return _is_small(defect, probe_vector(B.shape[1], B.dtype), tolerance)
 
 
-def projects(B: LinearMap, T: Root, tolerance: float) -> bool:
-    """Whether ``P - P²`` is below the tolerance. It takes twice the products of `whitens`, but
-    needs no anchors: a slight shift may stand in for them."""
+def projects(B: LinearMap, T: Root, leak: float) -> bool:
+    """Whether each eigenvalue of ``P`` is nearly 1, or else below `leak`. It takes more products
+    than `whitens`, but needs no anchors: a slight shift may stand in for them."""
 
-    def defect(y: Array) -> Array:
+    def defect(power: int, y: Array) -> Array:
+        """``(I - P)ᵖ P y``. The higher power is blind to the eigenvalues near 1."""
         y = B.times(T.fit(B, y))
-        return y - B.times(T.fit(B, y))
+        for _ in range(power):
+            y = y - B.times(T.fit(B, y))
+        return y
 
-    return _is_small(defect, probe_vector(B.shape[0], B.dtype), tolerance)
+    return all(
+        _is_small(partial(defect, power), probe_vector(B.shape[0], B.dtype), tolerance)
+        for power, tolerance in ((1, ACCURACY / 2), (2, leak))
+    )
 
 
 def _is_small(E: Callable[[Array], Array | None], z: Array, tolerance: float) -> bool:
@@ -140,32 +147,52 @@ def find_null_vector(B: LinearMap, lengths: Array, T: Root, sizes: Array) -> Arr
         return None
     # A row may hold nothing but errors, or take a share of the rounding of other rows. That share
     # is capped, for heavy rows would otherwise excuse anything in the light ones.
-    is_involved = _terms(B, x * find_undetermined(B, lengths, T, x)) > 0
+    is_involved = _terms(B, x * (abs(x) > _errors(B, lengths, T, x))) > 0
     cap = max(B.precision, RESOLUTION / MARGIN) * _terms(B, abs(lengths * x).max() / lengths)
-    share = abs(B.times(_perturbations(B, T, rounding))).max(axis=1).clip(max=cap)
+    share = abs(B.times(_perturbations(B, lengths, T, rounding))).max(axis=1).clip(max=cap)
     return None if (abs(r) > ROW_ROUNDINGS * (rounding + share))[is_involved].any() else x
 
 
-def find_undetermined(B: LinearMap, lengths: Array, T: Root, x: Array) -> Array:
-    """A mask of the entries of a null vector that are more than its errors.
+def find_undetermined(B: LinearMap, lengths: Array, T: Root, nulls: list[Array]) -> Array | None:
+    """A mask of the unknowns that these null vectors involve by more than their errors.
+
+    A dependence through light rows is as faint as they are beside the heavy ones. If the errors of
+    some other unknown could hide that, the answer is None.
+    """
+    is_undetermined, hidden = np.zeros(len(lengths), bool), np.full(len(lengths), np.inf)
+    if not (nulls := [x for x in nulls if x.any()]):
+        return is_undetermined
+    for x in nulls:
+        errors = _errors(B, lengths, T, x)
+        is_undetermined |= abs(x) > errors
+        hidden = np.minimum(hidden, lengths * errors / abs(lengths * x).max())
+    rows = _terms(B, 1 / lengths)
+    # Rows that are lighter than the least singular value take no part.
+    stretch = norm(lengths * T.times(probe_vector(len(lengths), B.dtype)))
+    faintest = max(rows.min(initial=np.inf, where=rows > 0) / rows.max(), 1 / stretch)
+    return None if (hidden[~is_undetermined] > faintest).any() else is_undetermined
+
+
+def _errors(B: LinearMap, lengths: Array, T: Root, x: Array) -> Array:
+    """A bound on those of the entries of a null vector.
 
     A determined unknown is a combination ``yᴴB`` of the rows, so its entry is ``yᴴ(B x)``. Random
     signs on ``B x`` give the size of that sum but for a factor of at most ``√m``. The rounding of
     the entries, which a fit may hide, is random already.
     """
-    if not x.any():
-        return x != 0
     terms = _terms(B, x)
     sizes = math.sqrt(B.shape[0]) * (abs(B.times(x)) + EPS * terms) + B.entry_eps * terms
-    bounds = MARGIN * abs(_perturbations(B, T, sizes)).max(axis=1)
-    return abs(x) > np.maximum(bounds, FAINTEST * abs(lengths * x).max() / lengths)
+    bounds = MARGIN * abs(_perturbations(B, lengths, T, sizes)).max(axis=1)
+    return np.maximum(bounds, FAINTEST * abs(lengths * x).max() / lengths)
 
 
-def _perturbations(B: LinearMap, T: Root, sizes: Array) -> Array:
-    """Samples of how far a fit moves when each row of its data is off by so much."""
-    signs = probe_vector(len(sizes) * LANES, B.dtype).reshape(-1, LANES)
+def _perturbations(B: LinearMap, lengths: Array, T: Root, sizes: Array) -> Array:
+    """Samples of how far a fit moves when each row of its data is off by so much, with the
+    rounding of the product with ``Bᴴ``."""
+    signs, others = (probe_vector(k * LANES, B.dtype).reshape(-1, LANES) for k in B.shape)
     signs *= sizes[:, None]
-    return T.fit(B, signs)
+    gradient = B.adjoint_times(signs) + EPS * sizes.max() * lengths[:, None] * others
+    return T.times(T.adjoint_times(gradient))
 
 
 def _terms(B: LinearMap, x: Array) -> Array:

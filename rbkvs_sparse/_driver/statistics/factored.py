@@ -41,8 +41,9 @@ SHIFT_BIAS = 1e-6
 # The shift in extended precision. It lies midway between a squared rounding and the eigenvalues
 # that it must not bias.
 EXTENDED_SHIFT = 1e-22
-# The defect that is accepted with it. A larger one could hide a singular value above rounding.
-EXTENDED_DEFECT = 1e-7
+# The share of a direction that it may fit, and still take it for null. A larger one could hide a
+# singular value above rounding.
+EXTENDED_LEAK = 1e-7
 # For more than this many unknowns, one selected inversion is cheaper than a solve for each.
 MOST_SOLVES = 64
 # The share of the memory limit for rows from a disk whose leverages are found together.
@@ -82,8 +83,8 @@ class System:
 class Inverse:
     """A certified generalised inverse of ``BᴴB``. Its methods may raise `MemoryError`."""
 
-    def __init__(self, system: System, T: Root, null_vectors: list[Array]) -> None:
-        self._system, self._B, self._T, self._null_vectors = system, system.B, T, null_vectors
+    def __init__(self, system: System, T: Root, is_undetermined: Array) -> None:
+        self._system, self._B, self._T, self._is_undetermined = system, system.B, T, is_undetermined
         self.nbytes = T.factor.nbytes
 
     def variances(self, wanted: Array) -> Array:
@@ -133,11 +134,6 @@ class Inverse:
             leverages[rows] = squared_row_norms(self._T.adjoint_times(X).T)[: len(rows)]
         return leverages
 
-    @cached_property
-    def _is_undetermined(self) -> Array:
-        B, lengths = self._B, self._system.lengths
-        return np.any([find_undetermined(B, lengths, self._T, x) for x in self._null_vectors], 0)
-
     def _whitened_units(self, wanted: Array) -> Iterator[tuple[slice, Array]]:
         for first in range(0, len(wanted), LANES):
             some = wanted[first : first + LANES]
@@ -149,8 +145,8 @@ class Inverse:
 def find_inverse(system: System, workers: int) -> Inverse | None:
     """None if ``B`` is too near a matrix of lower rank. It may raise `MemoryError`."""
     for T, suspects in _roots(system, workers):
-        if null_vectors := _null_vectors(system, T, suspects):
-            return Inverse(system, T, null_vectors)
+        if (is_undetermined := _undetermined(system, T, suspects)) is not None:
+            return Inverse(system, T, is_undetermined)
     if not isinstance(system.plan, SplitPlan) or system.A.whole is None:
         return None
     A, damp = stretched(system.A.whole, system.plan), system.damp
@@ -158,19 +154,20 @@ def find_inverse(system: System, workers: int) -> Inverse | None:
     return find_inverse(System.analysed(A, damp), workers)
 
 
-def _null_vectors(system: System, T: Root, suspects: Array) -> list[Array]:
-    """A random one for unit columns, unless the factor fails the second test.
+def _undetermined(system: System, T: Root, suspects: Array) -> Array | None:
+    """By a random null vector for unit columns, unless the factor fails the second test.
 
     Columns that heavy rows have made long are faint in it, so another is drawn for the light rows.
     """
     B, lengths = system.B, system.lengths
     is_suspect = np.bincount(suspects, minlength=len(lengths)) > 0
     if (x := find_null_vector(B, lengths, T, is_suspect / lengths)) is None:
-        return []
-    if are_even(lengths[suspects]):
-        return [x]
-    light = find_null_vector(B, lengths, T, is_suspect * B.columns.light_scales)
-    return [x] if light is None else [x, light]
+        return None
+    nulls = [x]
+    if not are_even(lengths[suspects]):
+        light = find_null_vector(B, lengths, T, is_suspect * B.columns.light_scales)
+        nulls += [] if light is None else [light]
+    return find_undetermined(B, lengths, T, nulls)
 
 
 def _roots(system: System, workers: int) -> Iterator[tuple[Root, Array]]:
@@ -188,7 +185,7 @@ def _roots(system: System, workers: int) -> Iterator[tuple[Root, Array]]:
             yield T, T.anchored
     # The columns that come first may be a poor basis of a good range. A shift chooses no basis.
     factor = ExtendedFactor(B, plan, lengths, 0.0, EXTENDED_SHIFT)
-    if projects(B, T := Root(factor, factor.pivots, factor.anchored), EXTENDED_DEFECT):
+    if projects(B, T := Root(factor, factor.pivots, factor.anchored), EXTENDED_LEAK):
         yield T, np.arange(len(lengths))
 
 

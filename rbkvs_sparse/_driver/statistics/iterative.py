@@ -45,20 +45,23 @@ class Solves:
         B.entry_eps = noise
         adjoint, choices = B.whole.adjoint() if B.whole else Adjoint(B), Choices(workers=workers)
         self._setup = Setup(Checked(adjoint, 0, False), choices, seed, 1)
-        x, tolerance = probe_vector(B.shape[1], B.dtype), max(TOLERANCE, ROW_ROUNDINGS * B.eps)
-        y = _solve(self._setup, x, tolerance).x
-        x, stretch = x - B.adjoint_times(y), norm(y)
+        probe, tolerance = probe_vector(B.shape[1], B.dtype), max(TOLERANCE, ROW_ROUNDINGS * B.eps)
+        y = _solve(self._setup, probe, tolerance).x
+        x, stretch = probe - B.adjoint_times(y), norm(y)
         self._inverse_norm = stretch / UNLUCKY
         if max(stretch * ROW_ROUNDINGS * noise, self._inverse_norm * RESOLUTION) > 1:
             raise UncertifiedError
         self._tolerance = max(tolerance, MARGIN * EPS * stretch)
-        self._null_vector, self._null_error = np.zeros_like(x), 0.0
-        if norm(x) > UNLUCKY:
+        self._null_vector = np.zeros_like(x)
+        self._image = self._errors = np.zeros(B.shape[0])
+        if norm(x) > min(UNLUCKY, MARGIN * self._tolerance * norm(probe)):
             setup, rows = Setup(Checked(B, 0, False), choices, seed, 1), np.sqrt(B.row_squares())
-            self._null_vector, self._null_error = _polished(setup, rows, x)
+            self._null_vector, rounding = _polished(setup, rows, x / min(norm(x), 1.0))
+            self._image = B.times(self._null_vector)
+            self._errors = np.minimum(abs(self._image) + rounding * rows, rounding)
             # The rounding of heavy rows would hide an unknown that only light ones involve.
             spread = min(stretch, rows.max() / rows.min(initial=np.inf, where=rows > 0))
-            if MARGIN * spread * self._null_error > max(LEAST_INVOLVED, B.eps / ACCURACY):
+            if MARGIN * spread * rounding > max(LEAST_INVOLVED, B.eps / ACCURACY):
                 raise UncertifiedError
 
     def variances(self, wanted: Array) -> Array:
@@ -80,7 +83,8 @@ class Solves:
             units = (np.arange(self._B.shape[1])[:, None] == some).astype(self._B.dtype)
             for j, unit, y in zip(some, units.T, self._solve(units).T.copy(), strict=True):
                 # The entry of a determined unknown in a null vector x is yᴴ(B x).
-                if abs(self._null_vector[j]) > MARGIN * norm(y) * self._null_error:
+                excess = abs(self._null_vector[j] - np.vdot(y, self._image))
+                if excess > MARGIN * norm(y * self._errors):
                     yield None
                 else:
                     yield self._scales[j] * self._refined(unit, y)
