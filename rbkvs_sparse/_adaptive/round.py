@@ -125,10 +125,12 @@ class Step(Round):
 class Krylov(Round):
     """A run of LSQR. Its goals come from the ratio of its estimates to the last verified truth."""
 
-    def __init__(self, preconditioner: Preconditioner, record: Record, is_retry: bool) -> None:
+    def __init__(
+        self, preconditioner: Preconditioner, record: Record, earlier: int, is_retry: bool
+    ) -> None:
         super().__init__(preconditioner, record)
         goal, start, found = self._goal, self._start, record.distance
-        self._lsqr = WatchedRun(preconditioner, start)
+        self._lsqr = WatchedRun(preconditioner, start, earlier)
         self._look = max(FIRST_LOOK, int(LOOK_WORK / preconditioner.cost))
         if start is not goal.start or goal.x0 is not None:
             found = distance(goal, start, self._has_gradient)

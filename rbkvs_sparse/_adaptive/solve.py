@@ -84,6 +84,10 @@ class Meter:
     def stages(self) -> Stages:
         return tuple([(stage.name, stage.passes) for stage in self._stages])
 
+    def passes_of(self, words: str) -> int:
+        """Those of the latest stage, if it is the one that these `words` describe."""
+        return sum(stage.passes for stage in self._stages[-1:] if stage.words == words)
+
     def allow(self, passes: int) -> None:
         self._until = min(self.passes + passes, self.limit)
 

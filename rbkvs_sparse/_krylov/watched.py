@@ -31,9 +31,12 @@ TRUSTED_FALL = 1e5
 
 
 class WatchedRun:
-    """On ``A dx = r``, for the residual of `start`."""
+    """On ``A dx = r``, for the residual of `start`, which `earlier` passes of the same
+    preconditioner have reached."""
 
-    def __init__(self, preconditioner: Preconditioner, start: Iterate) -> None:
+    def __init__(self, preconditioner: Preconditioner, start: Iterate, earlier: int = 0) -> None:
+        # The first two steps show no rate, and a restart forgets the small singular values.
+        self._blind_age = max(2, earlier // 2)
         self._preconditioner, self.run = preconditioner, preconditioner.begin(start)
         self._first = self.run.estimates()[0]
         self._misfit_goals = [0.0] * len(self._first)
@@ -53,6 +56,8 @@ class WatchedRun:
 
     def aim(self, lane: int, residual: float, ratio: float = 0.0, misfit: float = 0.0) -> None:
         """A lane arrives when any of these estimates is that small."""
+        if misfit and self._preconditioner.overlooks_columns:
+            misfit = 0.0
         self._misfit_goals[lane] = misfit
         self.run.aim(lane, residual, ratio, DROPS * misfit)
 
@@ -67,11 +72,11 @@ class WatchedRun:
         return log[: 2 * done : 2]
 
     def misfit(self) -> Misfit:
-        """Unknown unless it is aimed at. The first two steps show no rate."""
+        """Unknown unless it is aimed at."""
         if not any(self._misfit_goals):
             return Misfit()
         misfits = np.full(len(self._first), np.inf)
-        if self.age > 2:
+        if self.age > self._blind_age:
             _estimate(np.ascontiguousarray(self._log()[1::2]), np.empty(self.age), misfits)
         return Misfit(per_lane(misfits))
 

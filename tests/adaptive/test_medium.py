@@ -23,8 +23,11 @@ pytestmark = pytest.mark.slow
 FIRST = int(os.environ.get("RBKVS_SEED", "0"))
 COUNT = int(os.environ.get("RBKVS_SYSTEMS", "10000")) // 250
 CALLS = 6
-# A seed whose residual falls to the very edge of what may be rounding.
-STOPS_AT_ROUNDING = 80000233
+HARD_SEEDS = {
+    "a residual at the very edge of rounding": 80000233,
+    "a misfit that is estimated after a restart": 100000210,
+    "one that is estimated before the short columns are met": 100000254,
+}
 EPS = np.finfo(float).eps
 
 
@@ -171,7 +174,7 @@ class Medium:
         return None
 
 
-@pytest.mark.parametrize("seed", [*range(FIRST, FIRST + COUNT), STOPS_AT_ROUNDING])
+@pytest.mark.parametrize("seed", [*range(FIRST, FIRST + COUNT), *HARD_SEEDS.values()])
 def test_medium_systems(seed):
     system = Medium(seed)
     calls = [system.call() for _ in range(CALLS)]

@@ -134,7 +134,8 @@ def find_null_vector(B: LinearMap, lengths: Array, T: Root, sizes: Array) -> Arr
     however slight it is.
     """
     x, suspects = np.zeros(len(lengths), B.dtype), np.flatnonzero(sizes)
-    x[suspects] = probe_vector(len(suspects), B.dtype) * sizes[suspects]
+    draws = probe_vector(len(suspects), B.dtype)
+    x[suspects] = (draws + draws / abs(draws)) * sizes[suspects]  # None may be faint by chance.
     if not (x.any() and (r := B.times(x)).any()):
         return x
     for _ in range(REFINEMENTS):

@@ -7,6 +7,7 @@ solver misses no direction, so the size of a correction is the size of the error
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,10 +31,23 @@ POLISHING = 1e-3
 LEAST_INVOLVED = 1e-9
 # Solves for one vector. If these do not settle it, more will not.
 SOLVES = 3
+# Random null vectors. A single one may hide a singular value that is just above rounding.
+NULL_PROBES = 2
 
 
 class UncertifiedError(Exception):
     """The solves cannot vouch for a variance."""
+
+
+class _Null(NamedTuple):
+    x: Array
+    image: Array
+    errors: Array
+    """The rounding of the image, row by row."""
+
+    def involves(self, j: int, y: Array) -> bool:
+        """The entry of a determined unknown is ``yᴴ(B x)``, where ``Bᴴy = eⱼ``."""
+        return abs(self.x[j] - np.vdot(y, self.image)) > MARGIN * norm(y * self.errors)
 
 
 class Solves:
@@ -45,24 +59,26 @@ class Solves:
         B.entry_eps = noise
         adjoint, choices = B.whole.adjoint() if B.whole else Adjoint(B), Choices(workers=workers)
         self._setup = Setup(Checked(adjoint, 0, False), choices, seed, 1)
-        probe, tolerance = probe_vector(B.shape[1], B.dtype), max(TOLERANCE, ROW_ROUNDINGS * B.eps)
-        y = _solve(self._setup, probe, tolerance).x
-        x, stretch = probe - B.adjoint_times(y), norm(y)
-        self._inverse_norm = stretch / UNLUCKY
-        if max(stretch * ROW_ROUNDINGS * noise, self._inverse_norm * RESOLUTION) > 1:
+        self._inverse_norm, self._tolerance = 0.0, max(TOLERANCE, ROW_ROUNDINGS * B.eps)
+        self._nulls: list[_Null] = []
+        stream, forward = np.zeros(1, np.uint64), None
+        for _ in range(NULL_PROBES):
+            x, stretch = self._left_of(probe_vector(B.shape[1], B.dtype, stream))
+            if x is None:
+                break
+            forward = forward or Setup(Checked(B, 0, False), choices, seed, 1)
+            self._nulls.append(_polished(forward, x, stretch))
+
+    def _left_of(self, probe: Array) -> tuple[Array | None, float]:
+        """What the row space leaves of it, if anything, and about the norm of the inverse."""
+        y = _solve(self._setup, probe, self._tolerance).x
+        x, stretch = probe - self._B.adjoint_times(y), norm(y)
+        self._inverse_norm = max(self._inverse_norm, stretch / UNLUCKY)
+        if max(stretch * ROW_ROUNDINGS * self._B.entry_eps, self._inverse_norm * RESOLUTION) > 1:
             raise UncertifiedError
-        self._tolerance = max(tolerance, MARGIN * EPS * stretch)
-        self._null_vector = np.zeros_like(x)
-        self._image = self._errors = np.zeros(B.shape[0])
-        if norm(x) > min(UNLUCKY, MARGIN * self._tolerance * norm(probe)):
-            setup, rows = Setup(Checked(B, 0, False), choices, seed, 1), np.sqrt(B.row_squares())
-            self._null_vector, rounding = _polished(setup, rows, x / min(norm(x), 1.0))
-            self._image = B.times(self._null_vector)
-            self._errors = np.minimum(abs(self._image) + rounding * rows, rounding)
-            # The rounding of heavy rows would hide an unknown that only light ones involve.
-            spread = min(stretch, rows.max() / rows.min(initial=np.inf, where=rows > 0))
-            if MARGIN * spread * rounding > max(LEAST_INVOLVED, B.eps / ACCURACY):
-                raise UncertifiedError
+        self._tolerance = max(self._tolerance, MARGIN * EPS * stretch)
+        is_left = norm(x) > min(UNLUCKY, MARGIN * self._tolerance * norm(probe))
+        return x / min(norm(x), 1.0) if is_left else None, stretch
 
     def variances(self, wanted: Array) -> Array:
         return np.array([np.inf if y is None else norm(y) ** 2 for y in self._solutions(wanted)])
@@ -82,9 +98,7 @@ class Solves:
             some = wanted[first : first + LANES]
             units = (np.arange(self._B.shape[1])[:, None] == some).astype(self._B.dtype)
             for j, unit, y in zip(some, units.T, self._solve(units).T.copy(), strict=True):
-                # The entry of a determined unknown in a null vector x is yᴴ(B x).
-                excess = abs(self._null_vector[j] - np.vdot(y, self._image))
-                if excess > MARGIN * norm(y * self._errors):
+                if any(null.involves(j, y) for null in self._nulls):
                     yield None
                 else:
                     yield self._scales[j] * self._refined(unit, y)
@@ -106,15 +120,18 @@ class Solves:
         return result.x
 
 
-def _polished(setup: Setup, rows: Array, rough: Array) -> tuple[Array, float]:
-    """A null vector that is near a `rough` one, and a bound on the norm of its image. `rows` are
-    the lengths of the rows."""
+def _polished(setup: Setup, rough: Array, stretch: float) -> _Null:
+    """A null vector that is near a `rough` one."""
     B, x = setup.A, rough
-    rounding = NULL_ROUNDINGS * B.eps * norm(x)
+    rounding, rows = NULL_ROUNDINGS * B.eps * norm(x), np.sqrt(B.row_squares())
+    # The rounding of heavy rows would hide an unknown that only light ones involve.
+    spread = min(stretch, rows.max() / rows.min(initial=np.inf, where=rows > 0))
+    if MARGIN * spread * rounding > max(LEAST_INVOLVED, B.eps / ACCURACY):
+        raise UncertifiedError
     for _ in range(SOLVES):
         r = B.times(x)
         if norm(r) <= rounding and (abs(r) <= ROW_ROUNDINGS * rounding * rows).all():
-            return x, rounding
+            return _Null(x, r, np.minimum(abs(r) + rounding * rows, rounding))
         x = x - _solve(setup, r, POLISHING).x
         if norm(x - rough) > max(UNLUCKY, ROW_ROUNDINGS * rounding):
             break  # The first solve missed a direction.

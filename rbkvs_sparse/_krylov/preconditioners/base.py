@@ -77,6 +77,11 @@ class Preconditioner(ABC):
     def adjoint_times(self, u: Array) -> Array:
         """``Kᴴ u``."""
 
+    @property
+    def overlooks_columns(self) -> bool:
+        """Whether a run may seem to be done before it has met the shortest columns."""
+        return self.form is Form.NEUTRAL and self.A.columns.are_uneven
+
     def correction(self, y: Array) -> Array:
         """The ``dx`` for which ``y`` stands."""
         return y
