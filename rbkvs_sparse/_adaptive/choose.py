@@ -233,7 +233,9 @@ class Chooser:
             gain, stake = min(A.columns.gain, TRUSTED_PASSES), TRUSTED_PASSES * cost
             budget = stake if stake > SLIGHT else 0.0
         passes = known or foreseen_passes(problem, gain, budget)
-        if budget and passes < PRIOR_PASSES:  # It is easy once scaled, but would look hard without.
+        # Unscaled, an easy problem would look hard. Where the graph was too dear to ask, it is
+        # taken for easy, unless a look at the null space would outweigh the solve.
+        if passes < PRIOR_PASSES if budget else gain > 1 and cost > SMALL_PROBLEM:
             self._look_for_null_space()
         # Starting a run takes calls that a factor's single step does without.
         if better := self._untried_better(gain * passes, 0, cost + OVERHEAD / 4 / passes, left):

@@ -21,8 +21,8 @@ from .survey import SparseEstimate, Survey, estimate_sparse, survey
 # The share of its budget that an analysis may spend while it can still come to nothing. It is
 # doubled up to the second figure, since a small analysis takes about as long as its factor.
 ANALYSIS_SHARE, SLIGHT = 0.25, 3e6
-# A factor is turned down if this share of its forecast is too much. A lower share wastes more
-# orderings, and a higher one misses more factors that could have been afforded.
+# A factor is turned down if this share of its forecast would pass the memory limit. A lower share
+# wastes more orderings, and a higher one misses more factors that would have fitted.
 OPTIMISM = 0.6
 # The sparse route numbers its rows and cliques in 32 bits.
 MOST_ROWS = 2**31 - 1
@@ -136,7 +136,7 @@ class Gram:
         return self._forecast_cost(estimate, analysis) <= budget and nbytes <= limit
 
     def _forecast_cost(self, estimate: SparseEstimate, analysis: Analysis) -> float:
-        return OPTIMISM * (estimate.factoring + analysis.forecast.cost(self._matrix.dtype))
+        return estimate.factoring + analysis.forecast.cost(self._matrix.dtype)
 
     def _surveyed(self) -> Survey | None:
         """None if there is no memory even for that."""
