@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from .._krylov.problem import Problem
-from .._linear.locality import passes_across
+from .._linear.locality import sampled_hardness
 from .candidates import GRAPH
 
 # If nothing says otherwise, LSQR on unit columns is expected to take this many passes.
@@ -56,7 +56,10 @@ def foreseen_passes(problem: Problem, gain: float, budget: float) -> float:
         return STREAMED_PASSES
     if A.is_dense or not (A.has_entries and A.nnz):
         return PRIOR_PASSES
-    by_rows = passes_across(A, 0.0 if damp is None else float(damp @ damp) / len(damp))
+    by_rows, unevenness = sampled_hardness(
+        A, 0.0 if damp is None else float(damp @ damp) / len(damp)
+    )
     is_hard = budget and (gain > 1 or by_rows > PRIOR_PASSES)
     by_graph = GRAPH.foresee(problem, budget) if is_hard else None
-    return max(by_rows, by_graph or PRIOR_PASSES)
+    # The columns' units may be what makes the rows uneven.
+    return max(by_rows, by_graph or PRIOR_PASSES * max(unevenness / gain, 1.0))

@@ -49,6 +49,19 @@ def test_a_grid_gets_its_factor_at_once_only_if_it_is_stiff(rng, shift, first):
     assert ran(solve(A, rng)) == [first]
 
 
+@pytest.mark.parametrize(("spread", "first"), [(1.0, "cholesky"), (0.0, "lsqr")])
+def test_uneven_rows_earn_a_factor_at_once(rng, spread, first):
+    A = shuffled(gallery.poisson(60) + 20 * sparse.eye_array(3600), rng)
+    A = sparse.csr_array(sparse.diags_array(rng.lognormal(0, spread, 3600)) @ A)
+    assert ran(solve(A, rng)) == [first]
+
+
+def test_a_short_row_for_each_unknown_is_no_sign_of_difficulty(rng):
+    D, eye = gallery.line_graph(60), sparse.eye_array(60)
+    A = sparse.vstack([sparse.kron(D, eye), sparse.kron(eye, D), 6 * sparse.eye_array(3600)], "csr")
+    assert ran(solve(A, rng)) == ["lsqr"]
+
+
 def test_uneven_rows_with_heavy_fill_get_sweeps(rng):
     A = sparse.diags_array(np.logspace(0, 5, 4000)) @ expander(rng, 4000, 12_000)
     result = solve(sparse.csr_array(A), rng)
