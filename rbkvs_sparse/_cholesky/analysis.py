@@ -35,11 +35,13 @@ class Analysis:
         is_foreseen = estimate.analysis > FORECAST_FROM and not suits_bitsets(graph)
         self.forecast = forecast(graph) if is_foreseen else NO_FORECAST
         self.dissects = suits_dissection(graph, self.forecast)
+        self.dissecting = dissection_cost(graph, self.forecast) if self.dissects else 0.0
+        """What that costs."""
         self._peeled = np.empty(0, np.uint32)
         self._others: Array | None = None
         self._stage: Graph | Ordering | Structure = graph
         if self.dissects:
-            self._fixed += dissection_cost(graph, self.forecast)
+            self._fixed += self.dissecting
         elif suits_bitsets(graph):
             self._fixed += costs.JOINING_PAIR * graph.pairs
         elif suits_peeling(graph):

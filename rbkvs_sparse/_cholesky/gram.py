@@ -55,7 +55,7 @@ class Gram:
             return math.inf
         if found.sparse is None or self._analysis is None:
             return found.least_cost
-        filled = found.sparse.analysis + self._forecast_cost(found.sparse, self._analysis)
+        filled = self._forecast_cost(found.sparse, self._analysis)
         return max(found.least_cost, min(filled, found.dense.cost))
 
     @property
@@ -136,7 +136,9 @@ class Gram:
         return self._forecast_cost(estimate, analysis) <= budget and nbytes <= limit
 
     def _forecast_cost(self, estimate: SparseEstimate, analysis: Analysis) -> float:
-        return estimate.factoring + analysis.forecast.cost(self._matrix.dtype)
+        """Of the analysis and the factorization."""
+        ordering = estimate.analysis and estimate.analysis + analysis.dissecting
+        return ordering + estimate.factoring + analysis.forecast.cost(self._matrix.dtype)
 
     def _surveyed(self) -> Survey | None:
         """None if there is no memory even for that."""
