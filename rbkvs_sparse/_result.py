@@ -138,6 +138,34 @@ def short_columns(columns: list[int]) -> str:
     )
 
 
+@dataclass(slots=True)
+class Stage:
+    """An unbroken run of one preconditioner."""
+
+    name: str
+    words: str
+    """What follows "LSQR with" in `Result.method`."""
+    passes: int
+
+
+def described(stages: list[Stage]) -> str:
+    """The sentence of `Result.method`."""
+    phrases = [stage.words or "no preconditioner" for stage in stages]
+    if len(stages) > 2 * len(kinds := dict.fromkeys(phrases)):
+        return f"LSQR by turns with {', and with '.join(kinds)}"
+    for k, stage in enumerate(stages):
+        if stage.name == "lsqr":  # Its words, if any, only say how the rows were shared.
+            phrases[k] = f"no preconditioner {stage.words}".rstrip()
+    words = (
+        f"LSQR {stages[0].words}".rstrip()
+        if stages[0].name == "lsqr"
+        else f"LSQR with {phrases[0]}"
+    )
+    for before, phrase in zip(stages, phrases[1:], strict=False):
+        words += f" for {counted(before.passes, 'pass')}, then with {phrase}"
+    return words
+
+
 def counted(count: int, noun: str) -> str:
     """Words for `Result.method`, such as "1 pass" and "2 passes"."""
     return f"{count} {noun}" + ("" if count == 1 else "es" if noun.endswith("s") else "s")

@@ -83,6 +83,11 @@ class Goal(NamedTuple):
         roundings = max(NOISE, self.A.entry_eps / self.A.eps)
         return roundings * self.floor(iterate) + 100 * AIM * iterate.size
 
+    def refutes(self, better: Iterate, other: Iterate) -> Lanes:
+        """Whether its residual shows that the `other` is not a minimiser, nor near enough one."""
+        allowed = np.hypot(better.size, self.tolerances.misfit) * (1 + promised_ratio(self.A))
+        return other.size > allowed + ATTAINABLE * (self.floor(better) + self.floor(other))
+
     def moved(self, start: Iterate, dx: Array, drift: Lanes) -> Iterate:
         """The iterate ``x + dx``. It takes over `dx`.
 

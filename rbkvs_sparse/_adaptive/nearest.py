@@ -36,8 +36,6 @@ from .solve import Answer, Meter, Steps
 
 # The share of x - x0 that may lie in the null space, by a bound that is seldom near the truth.
 DRIFT = 1e-6
-# A projection may spoil the fit, and mending that may call for another. So many are tried.
-PROJECTIONS = 3
 
 
 def nearest(
@@ -116,21 +114,20 @@ def _projected(
     if basis is None:
         return None
     share = min(max(_misfit_share(goal), ACCURACY), DRIFT / 10)
-    rows, vectors = chooser.problem.transform.data_rows, counted(basis.dimension, "null vector")
-    for _ in range(PROJECTIONS):
-        move, bound = basis.removed_from(iterate.x - goal.start.x, share)
-        if bound.any() and not (bound <= DRIFT * norms(move)).all():
-            break
-        drift = per_lane(bound)
-        start = goal.replaced(iterate, goal.start.x + move, drift, rows)
-        found = yield from below(goal, start, chooser, meter)
-        if (iterate := found.iterate) is not start:  # A step strays by no more than its length.
-            drift = drift + per_lane(norms(iterate.x - start.x))
-            is_short = drift <= DRIFT * per_lane(norms(move))
-            iterate = iterate.knowing(drift=where(is_short, drift, iterate.drift))
-        if every(_is_near(goal, iterate)):
-            return found._replace(iterate=iterate, remark=f"; {vectors} found and removed")
-    return None
+    move, bound = basis.removed_from(iterate.x - goal.start.x, share)
+    if bound.any() and not (bound <= DRIFT * norms(move)).all():
+        return None
+    rows, drift = chooser.problem.transform.data_rows, per_lane(bound)
+    start = goal.replaced(iterate, goal.start.x + move, drift, rows)
+    found = yield from below(goal, start, chooser, meter)
+    if (iterate := found.iterate) is not start:  # A step strays by no more than its length.
+        drift = drift + per_lane(norms(iterate.x - start.x))
+        is_short = drift <= DRIFT * per_lane(norms(move))
+        iterate = iterate.knowing(drift=where(is_short, drift, iterate.drift))
+    remark = f"; {counted(basis.dimension, 'null vector')} found and removed"
+    return (
+        found._replace(iterate=iterate, remark=remark) if every(_is_near(goal, iterate)) else None
+    )
 
 
 def _solved_again(

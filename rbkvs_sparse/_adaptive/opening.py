@@ -11,7 +11,6 @@ import numpy as np
 from .._kernels.splitmix import probe_vector
 from .._krylov.preconditioners.base import Candidate, Form
 from .._krylov.problem import Problem
-from .candidates import PLAIN
 from .choose import Chooser, Experience
 from .goal import Tolerances, new_goal
 from .minimise import minimise
@@ -25,8 +24,6 @@ TRIAL_PASSES = 48
 def find_opening(problem: Problem, least_norm: bool, solves: float) -> tuple[Candidate, bool]:
     """With it, whether the null space is too large to be removed from each answer."""
     chooser = _after_trial(problem, least_norm, Experience(solves))
-    if chooser.current.form is Form.LEFT and problem.is_tall:
-        return PLAIN, False  # The caller's b may be noisy, and a few passes tell.
     strays = least_norm and chooser.current.form is Form.RIGHT and not problem.seems_unique
     # Nothing that stays in the row space suits uneven columns.
     if not strays or problem.A.columns.are_uneven or null_space_for(chooser, 0.0).basis:

@@ -88,7 +88,8 @@ class Record:
         goal, old = self.goal, self.best
         is_better = (2 * new.size <= old.size) | (found.residual <= 1)
         if some(found.is_met & negated(is_better)):
-            is_better = is_better | (found.is_met & self._fits_as_well(new))
+            is_refuted = some(new.size > old.size) and goal.refutes(old, new)
+            is_better = is_better | (found.is_met & negated(is_refuted))
         if not every(is_better | self.is_closed):
             # Near a least-squares solution the residual is flat. An iterate must then make up for
             # the rounding that a larger x brings, or be nearer by the other measures.
@@ -97,15 +98,6 @@ class Record:
             is_nearer = (gain >= -ATTAINABLE * rounding) & (found.least < self.distance.least)
             is_better = is_better | (gain > ATTAINABLE * goal.A.eps * old.size) | is_nearer
         return is_better & self._is_real(new) if goal.A.is_rounded else is_better
-
-    def _fits_as_well(self, new: Iterate) -> Lanes:
-        """Whether the best iterate does not refute the claim that `new` is a minimiser."""
-        goal, old = self.goal, self.best
-        if every(is_smaller := new.size <= old.size):
-            return is_smaller
-        rounding = ATTAINABLE * (goal.floor(new) + goal.floor(old))
-        allowed = np.hypot(old.size, goal.tolerances.misfit) * (1 + promised_ratio(goal.A))
-        return new.size <= allowed + rounding
 
     def _is_real(self, new: Iterate) -> Lanes:
         """A gain may come from fitting the rounding of the entries. That can be what a nearly

@@ -6,14 +6,13 @@ changes no result.
 """
 
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .._kernels.compile import Array
 from .._krylov.iteration import Iterate, Iteration, Lanes, every, merged, some, where
-from .._result import SOLVED, Reason, Stages, counted
+from .._result import SOLVED, Reason, Stage, Stages, described
 from .certify import Certificate
 
 Value = TypeVar("Value")
@@ -45,14 +44,6 @@ class Answer(NamedTuple):
         )
 
 
-@dataclass(slots=True)
-class _Stage:
-    name: str
-    words: str
-    """What follows "LSQR with" in `Result.method`."""
-    passes: int
-
-
 class Meter:
     """Counts the passes of all the layers, and says how many more may be made."""
 
@@ -64,7 +55,7 @@ class Meter:
         self._until = 0
         self._aside: Lanes = None
         self._look = limit
-        self._stages: list[_Stage] = []
+        self.stages: list[Stage] = []
 
     @property
     def room(self) -> int:
@@ -80,13 +71,9 @@ class Meter:
     def is_paused(self) -> bool:
         return self.room == 0 and self.reason is None
 
-    @property
-    def stages(self) -> Stages:
-        return tuple([(stage.name, stage.passes) for stage in self._stages])
-
     def passes_of(self, words: str) -> int:
         """Those of the latest stage, if it is the one that these `words` describe."""
-        return sum(stage.passes for stage in self._stages[-1:] if stage.words == words)
+        return sum(stage.passes for stage in self.stages[-1:] if stage.words == words)
 
     def allow(self, passes: int) -> None:
         self._until = min(self.passes + passes, self.limit)
@@ -96,11 +83,11 @@ class Meter:
 
     def count(self, name: str, words: str, steps: int, residuals: Array) -> None:
         """Add passes of so many `steps`, with an estimate of the residual norm after each."""
-        stages, passes = self._stages, len(residuals)
+        stages, passes = self.stages, len(residuals)
         if stages and stages[-1].name == name and stages[-1].words == words:
             stages[-1].passes += passes
         else:
-            stages.append(_Stage(name, words, passes))
+            stages.append(Stage(name, words, passes))
         self.passes += passes
         self.steps += passes * steps
         whole = self._whole(residuals)
@@ -134,22 +121,6 @@ class Meter:
 
     def _whole(self, residuals: Lanes) -> Lanes:
         return residuals if self._aside is None else np.hypot(residuals, self._aside)
-
-    def describe(self) -> str:
-        stages = self._stages
-        before = stages[0]
-        words = "LSQR" if before.name == "lsqr" else "LSQR with"
-        words += f" {before.words}" if before.words else ""
-        if len(stages) > 2:
-            kinds = dict.fromkeys(stage.words or "no preconditioner" for stage in stages)
-            if len(stages) > 2 * len(kinds):
-                return f"LSQR by turns with {', and with '.join(kinds)}"
-        for stage in stages[1:]:
-            words += f" for {counted(before.passes, 'pass')}, then with"
-            words += " no preconditioner" if stage.name == "lsqr" else ""
-            words += f" {stage.words}" if stage.words else ""
-            before = stage
-        return words
 
 
 class Inner:
@@ -195,12 +166,12 @@ class Solve(Iteration):
 
     @property
     def stages(self) -> Stages:
-        return self._meter.stages
+        return tuple([(stage.name, stage.passes) for stage in self._meter.stages])
 
     @property
     def method(self) -> str:  # type: ignore[override]
         if self.passes:
-            return self._meter.describe() + self.answer.remark
+            return described(self._meter.stages) + self.answer.remark
         return "No pass was needed" if self.reason in SOLVED else "No pass was made"
 
     def advance(self, passes: int) -> None:

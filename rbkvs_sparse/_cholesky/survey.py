@@ -13,6 +13,7 @@ from numba import int64
 from .._kernels.compile import Array, kernel
 from .._kernels.lanes import get, put
 from .._kernels.loops import keep_loops_plain
+from .._kernels.splitmix import GOLDEN
 from .._linear.matrix import Matrix
 from . import costs
 from .base import Side, sparse_rows
@@ -124,8 +125,8 @@ def _distinct_share(indptr: Array, indices: Array) -> float:
 
 
 def _sample(size: int, count: int) -> Array:
-    """Numbers below `size`. Steps of the golden ratio, round a circle, fit no period."""
-    return (np.arange(1, count + 1) * 0.618034 % 1 * size).astype(np.int64)
+    """Numbers below `size`, evenly spread."""
+    return (np.arange(1, count + 1) * GOLDEN % 1 * size).astype(np.int64)
 
 
 def _low_degree(matrix: Matrix, side: Side, kept: Array) -> int:

@@ -74,21 +74,25 @@ class Task:
             aim, residual = 0 * scale, 0 * scale - 1
         if single := is_single(dtype):
             aim = aim - smaller(ROUNDING_SHARE * aim, ROUNDING_ROOM * scale)
-        error_aim = 0.0 if is_solved_fully(setup, options) else options.rtol
-        gradient_aim = max(options.gradient_aim, AIM)
-        self._tolerances = Tolerances(
-            residual, aim, options.rtol, error_aim, options.fit_rtol * scale, gradient_aim, single
-        )
 
         problem = method.problem if isinstance(method, Chooser) else setup.by_rows
         self._transform = transform = problem.transform
         g, start = transform.problem(b, x0)
-        B = problem.A if isinstance(method, Chooser) else setup.rows
-        goal = new_goal(
-            B, g, start, self._tolerances, transform.damp, sizes if start is x0 else None
+        B, error = problem.A if isinstance(method, Chooser) else setup.rows, options.rtol
+        if start is not x0:
+            # Damping bounds the error as a share of the way from x0, but rtol is a share of b.
+            sizes = B.data_norms(g)
+            error *= float(np.min(scale / np.maximum(sizes, scale + _UNDERFLOW)))
+        self._tolerances = Tolerances(
+            residual,
+            aim,
+            error,
+            0.0 if is_solved_fully(setup, options) else error,
+            options.fit_rtol * scale,
+            max(options.gradient_aim, AIM),
+            single,
         )
-        if x0 is not None and setup.damp is not None:
-            goal = _with_error_for(goal, scale)
+        goal = new_goal(B, g, start, self._tolerances, transform.damp, sizes)
         self.iteration = self._begin(goal, options, method)
 
     def x(self) -> Array:
@@ -186,15 +190,6 @@ class Task:
         elif some(earned.is_solved & negated(kept.is_solved)):
             reason = worst(reason, Reason.STAGNATED)
         return out, goal.start.size, kept, reason
-
-
-def _with_error_for(goal: Goal, scale: Lanes) -> Goal:
-    """Damping bounds the error as a share of the way from ``x0``, but `rtol` is a share of ``b``,
-    whose norm is `scale`. The damped problem has ``b - A x0`` in its place."""
-    given = goal.tolerances
-    share = float(np.min(scale / np.maximum(goal.b_norm, scale + _UNDERFLOW)))
-    shared = given._replace(error=share * given.error, error_aim=share * given.error_aim)
-    return goal._replace(tolerances=shared)
 
 
 def unbounded(setup: Setup, options: Options) -> Layer:

@@ -4,6 +4,9 @@ import numpy as np
 
 from .compile import Array, inline, kernel
 
+# Steps of this length round a circle spread evenly, and fall in step with no period.
+GOLDEN = 0.6180339887498949
+
 
 @inline
 def uniform(state: Array) -> float:

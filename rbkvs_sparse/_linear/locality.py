@@ -18,6 +18,7 @@ from numba import int64
 from .._kernels.compile import Array, kernel
 from .._kernels.lanes import abs2, get
 from .._kernels.loops import keep_loops_plain
+from .._kernels.splitmix import GOLDEN
 from .map import LinearMap
 from .matrix import Matrix
 
@@ -89,11 +90,10 @@ def _deviation(count: float, total: float, squares: float) -> float:
 def _sample(
     indptr: Array, indices: Array, data: Array, first: int, m: int, shift: float, sums: Array
 ) -> None:
-    """Add the sampled rows of this block. No period in the rows can fall in step with the golden
-    ratio."""
+    """Add the sampled rows of this block."""
     keep_loops_plain()
     for k in range(SAMPLED_ROWS):
-        i = int64(k * 0.6180339887498949 % 1 * m) - first
+        i = int64(k * GOLDEN % 1 * m) - first
         if not (0 <= i < len(indptr) - 1 and get(indptr, i) < get(indptr, i + 1)):
             continue
         start, end = int64(get(indptr, i)), int64(get(indptr, i + 1))

@@ -78,13 +78,15 @@ def bounded(
     yield from unbounded.advance(meter.left + 1)
     answer = unbounded.answer
     assert answer is not None
-    if some(answer.certificate.is_solved & _refutes(goal, found.iterate, answer.iterate)):
+    # Its misfit was only estimated, so a better fit inside may show that it has to go on.
+    is_estimated = answer.certificate.is_solved & ~answer.certificate.is_converged
+    if some(is_estimated & goal.refutes(found.iterate, answer.iterate)):
         exact = goal._replace(tolerances=goal.tolerances._replace(misfit=np.float64(0.0)))
         again = Inner((nearest or below)(exact, answer.iterate, chooser, meter), meter, box.clip)
         yield from again.advance(meter.left + 1)
         answer = again.answer or answer
     # An x that fits better than any inside shows that the unbounded answer is outside.
-    is_outside = _refutes(goal, answer.iterate, found.iterate)
+    is_outside = ~found.certificate.is_converged & goal.refutes(answer.iterate, found.iterate)
     is_known = ~is_free | answer.certificate.is_solved | is_outside | is_any_enough
     if some(is_taken := is_free & _is_beside(box, answer)):
         start = merged(inside(goal, box, answer.iterate), found.iterate, is_taken)
@@ -96,12 +98,6 @@ def bounded(
     certificate = certify(within, found.iterate).only(is_known & is_solved)
     failure = found.failure if every(is_known) else answer.failure
     return Answer(found.iterate, certificate, failure, answer.remark + found.remark)
-
-
-def _refutes(goal: Goal, better: Iterate, other: Iterate) -> Lanes:
-    """Whether it shows that the `other` is neither converged nor within the allowed misfit."""
-    allowed = np.hypot(better.size, goal.tolerances.misfit) + goal.slack(other)
-    return np.maximum(allowed, goal.tolerances.residual) < other.size
 
 
 def _is_beside(box: Box, answer: Answer) -> Lanes:

@@ -12,7 +12,7 @@ from numba import int64, uint32, uint64
 from ...._kernels.compile import Array, inline, kernel
 from ...._kernels.lookahead import prefetch
 from ...._kernels.loops import keep_loops_plain
-from ...._kernels.splitmix import uniform
+from ...._kernels.splitmix import GOLDEN, uniform
 
 # The end of a list.
 END = 2**32 - 1
@@ -34,8 +34,6 @@ NOTICE = 8
 # A sweep moves through the edges roughly in order, but too irregularly for the processor to follow.
 # So each edge that is read asks for the one this far ahead.
 EDGE_LEAD = 2048
-# Steps by the golden ratio spread one star's draws evenly.
-GOLDEN = 0.6180339887498949
 
 
 class Lists(NamedTuple):
