@@ -21,9 +21,9 @@ from .survey import SparseEstimate, Survey, estimate_sparse, survey
 # The share of its budget that an analysis may spend while it can still come to nothing. It is
 # doubled up to the second figure, since a small analysis takes about as long as its factor.
 ANALYSIS_SHARE, SLIGHT = 0.25, 3e6
-# A factor is turned down if this share of its forecast would pass the memory limit. A lower share
-# wastes more orderings, and a higher one misses more factors that would have fitted.
-OPTIMISM = 0.6
+# A factor is turned down if these shares of its forecast work or memory are too much. A lower share
+# wastes more orderings, and a higher one misses more factors that could have been afforded.
+WORK_OPTIMISM, MEMORY_OPTIMISM = 0.8, 0.6
 # The sparse route numbers its rows and cliques in 32 bits.
 MOST_ROWS = 2**31 - 1
 
@@ -132,13 +132,14 @@ class Gram:
     def _is_promising(
         self, estimate: SparseEstimate, analysis: Analysis, budget: float, limit: int
     ) -> bool:
-        nbytes = OPTIMISM * self._matrix.dtype.itemsize * analysis.forecast.stored
+        nbytes = MEMORY_OPTIMISM * self._matrix.dtype.itemsize * analysis.forecast.stored
         return self._forecast_cost(estimate, analysis) <= budget and nbytes <= limit
 
     def _forecast_cost(self, estimate: SparseEstimate, analysis: Analysis) -> float:
         """Of the analysis and the factorization."""
         ordering = estimate.analysis and estimate.analysis + analysis.dissecting
-        return ordering + estimate.factoring + analysis.forecast.cost(self._matrix.dtype)
+        filling = WORK_OPTIMISM * analysis.forecast.cost(self._matrix.dtype)
+        return ordering + estimate.factoring + filling
 
     def _surveyed(self) -> Survey | None:
         """None if there is no memory even for that."""
