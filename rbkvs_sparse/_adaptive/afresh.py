@@ -4,8 +4,9 @@ Each round builds on the last. So a large error in ``x`` that the residual does 
 good, and its rounding can spoil the fit or stall the solve. Only a fresh start is rid of it.
 """
 
-from .._kernels.vectors import norms
-from .._krylov.iteration import Iterate, every, negated, per_lane, where
+import math
+
+from .._krylov.iteration import Iterate, every, negated, where
 from .._result import Reason
 from .choose import Chooser
 from .goal import NOISE, Goal
@@ -21,13 +22,13 @@ def afresh(
 ) -> Steps[Answer]:
     first = yield from below(goal, start, chooser, meter)
     (is_converged, is_solved), fitted = first.certificate, first.iterate
-    if first.failure is not Reason.STAGNATED:
+    A, tolerance, drift = goal.A, goal.tolerances.residual, fitted.drift
+    # Where steps have drifted along long columns, a small residual may be an accident of rounding.
+    is_sure = is_converged & ((A.eps * A.frobenius * drift <= tolerance) | (drift == math.inf))
+    if every(is_sure) or first.failure is not Reason.STAGNATED:
         return first
-    allowed = where(is_converged, goal.tolerances.residual, SPOILT * fitted.size)
-    allowed = allowed + NOISE * goal.A.eps * goal.b_norm
-    # This bound on the rounding spares most solves the lengths of the columns.
-    is_clean = goal.A.eps * goal.A.frobenius * per_lane(norms(fitted.x)) <= allowed
-    if every(is_solved & is_clean) or every(is_good := is_solved & (goal.floor(fitted) <= allowed)):
+    allowed = where(is_converged, tolerance, SPOILT * fitted.size) + NOISE * A.eps * goal.b_norm
+    if every(is_good := is_sure | (is_solved & (goal.floor(fitted) <= allowed))):
         return first
     if (exact := chooser.last_resort()) is None:
         return first
