@@ -7,7 +7,7 @@ import numpy as np
 
 from .._kernels.compile import Array
 from .._kernels.vectors import norms
-from .._krylov.iteration import Iterate, Lanes, Misfit, every, noted, per_lane, some
+from .._krylov.iteration import Iterate, Lanes, Misfit, every, larger, noted, per_lane, some
 from .._linear.map import LinearMap
 
 # The gradient on unit columns that success promises, as a share of the residual. A consistent
@@ -108,20 +108,26 @@ class Goal(NamedTuple):
 
     def replaced(self, iterate: Iterate, x: Array, drift: Lanes, rows: int) -> Iterate:
         """Another `x` with nearly the same fitted values in the first so many `rows`. It inherits
-        what is known of those."""
+        what is known of those, if they differ by no more than rounding or the misfit allows."""
         true = iterate.like(x, self.A.residual(self.b, x), drift=drift)
         if every(true.size <= self.tolerances.residual_aim):
             return true
         r = np.concatenate([iterate.r[:rows], true.r[rows:]])
-        updated, gap = self.updated(true, r, np.True_)
+        spare = larger(self.tolerances.misfit - iterate.misfit.size, np.float64(0.0))
+        updated, gap = self.updated(true, r, np.True_, spare=spare)
         return updated.knowing(Misfit(iterate.misfit.size + gap, iterate.misfit.resolution))
 
     def updated(
-        self, true: Iterate, r: Array, wanted: Lanes, gradient: Array | None = None
+        self,
+        true: Iterate,
+        r: Array,
+        wanted: Lanes,
+        gradient: Array | None = None,
+        spare: Lanes = 0.0,
     ) -> tuple[Iterate, Lanes]:
         """The iterate with the residual `r` where that is allowed, and their distance."""
         gap = per_lane(self.A.data_norms(true.r - r))
-        is_allowed = wanted & (gap <= self.slack(true)) & (2 * gap < true.size)
+        is_allowed = wanted & (gap <= np.maximum(self.slack(true), spare)) & (2 * gap < true.size)
         if not some(is_allowed):
             return true, gap
         if not every(is_allowed):

@@ -110,7 +110,8 @@ def _spanned(
             parts, (size, count) = basis.conj().T @ vectors, (basis.shape[1], vectors.shape[1])
             outside = np.linalg.norm(vectors - basis @ parts) / math.sqrt(count - size)
             error = float(outside / np.linalg.norm(parts, -2))
-            if size < count - 1 or error < DEPENDENT:
+            # One spare vector may show too little by chance, and uneven units magnify the rest.
+            if size < count - 1 or (error < DEPENDENT and not A.columns.are_uneven):
                 return _in_callers_units(A, basis, error, _tolerated(A, accuracy))
     return None
 

@@ -219,6 +219,7 @@ HARD_SYSTEMS = {
     "a projection that loses the fit": [50017209],
     "a factor of the rows of very uneven columns": [80005474, 80012662, 62021062],
     "a residual that is small only by the rounding of a large x": [61039010],
+    "a null basis whose error one spare vector hides": [110058278],
 }
 
 
