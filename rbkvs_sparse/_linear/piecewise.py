@@ -271,7 +271,8 @@ def measure(A: LinearMap) -> Measures:
 def _join(
     blocks: Iterable[Matrix], shape: tuple[int, int], dtype: np.dtype, nnz: int | None
 ) -> Matrix:
-    """One matrix: sparse with room for `nnz` entries, or dense if that is None."""
+    """One matrix: sparse with `nnz` entries, or dense if that is None. The zeros of a dense block
+    are among those."""
     m, n = shape
     first = end = 0
     if nnz is None:
@@ -282,7 +283,9 @@ def _join(
     index = index_type(nnz, m, n)
     indptr, indices, data = np.zeros(m + 1, index), np.empty(nnz, index), np.empty(nnz, dtype)
     for block in blocks:
-        starts, columns, values = block.as_sparse().rows
+        starts, columns, values = block.rows
+        if columns is None:
+            columns = np.tile(np.arange(n, dtype=index), block.shape[0])
         place = slice(first + 1, first + len(starts))
         indptr[place] = starts[1:]
         indptr[place] += index(end)

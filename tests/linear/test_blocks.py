@@ -157,3 +157,11 @@ def test_a_wide_damped_array_is_not_copied_for_its_factor(rng, layout):
     result, peak = peak_of(lambda: rbkvs(A, b, damp=30.0, method="cholesky"))
     assert_allclose(result.x, X.T @ np.linalg.solve(X @ X.T + 900 * np.eye(100), b), atol=1e-9)
     assert peak < X.nbytes / 3
+
+
+def test_a_stack_holds_as_many_entries_as_it_says(rng):
+    top = rng.standard_normal((5, N)) * (rng.random((5, N)) < 0.3)
+    layers = [read_matrix(each, False).matrix for each in (top, sparse.eye_array(N, format="csr"))]
+    stacked = piecewise.stack(layers)
+    assert (stacked.is_dense, stacked.nnz) == (False, len(stacked.rows[2]))
+    assert_array_equal(stacked.as_array(), np.r_[top, np.eye(N)])
