@@ -261,7 +261,7 @@ def test_the_command_takes_shards(rng, tmp_path, monkeypatch, capsys, limit, fla
 def test_on_a_dask_cluster_no_block_comes_to_the_client(rng, monkeypatch, method):
     distributed, dask_array = map(pytest.importorskip, ("distributed", "dask.array"))
     A, b = with_spectrum(rng, (M, N), N - 1, 3), gaussian(rng, M)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=2, **options) as cluster, cluster.get_client():
         blocks = dask_array.from_array(A, chunks=(500, 10)).persist()
         # The workers have their own copies of this module, so only the client loses the check.
