@@ -190,3 +190,16 @@ def test_printing_builds_nothing():
     built = dict(F._setup.problem.built)
     assert "100x100" in repr(F)
     assert F._setup.problem.built == built
+
+
+def test_kernel_weights_beside_effects_and_powers_of_the_year(rng):
+    """Rows of every weight down to 1e-24 are no reason to doubt which unknowns are determined."""
+    m, year = 20_000, rng.uniform(1990, 2020, (20_000, 1))
+    effects = [sparse.eye_array(k, format="csr")[rng.integers(k, size=m)] for k in (200, 30)]
+    weights = np.exp(-((year.ravel() - 2005) ** 2) / 4)
+    raw, centred = (
+        factorize(sparse.hstack([*effects, t ** [1, 2, 3]]), weights=weights, rng=0).variances()
+        for t in (year, year - 2005)
+    )
+    assert np.isinf(raw[:230]).all()
+    assert_allclose(raw[-1], centred[-1], rtol=1e-4)

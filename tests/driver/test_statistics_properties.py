@@ -191,6 +191,7 @@ def test_each_number_is_right_or_refused(first, monkeypatch):
         pytest.param(91010772, True, id="a probe that nearly misses the null space"),
         pytest.param(33013691, False, id="heavy rows that may hide a dependence"),
         pytest.param(100010426, False, id="a singular value that one null vector hides"),
+        pytest.param(120017609, True, id="damping rows, which are light but hide nothing"),
     ],
 )
 def test_hard_systems_of_longer_runs(seed, gets_values, monkeypatch):

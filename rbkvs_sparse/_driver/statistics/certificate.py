@@ -47,6 +47,8 @@ ROW_ROUNDINGS = 100
 MARGIN = 10
 # It must also be this share of the largest, on unit columns. Below that, other rows round it away.
 FAINTEST = EPS**1.5
+# Where heavy rows can make a dependence fainter than this, it may be lost among the errors.
+LEAST_INVOLVED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -154,11 +156,14 @@ def find_null_vector(B: LinearMap, lengths: Array, T: Root, sizes: Array) -> Arr
     return None if (abs(r) > ROW_ROUNDINGS * (rounding + share))[is_involved].any() else x
 
 
-def find_undetermined(B: LinearMap, lengths: Array, T: Root, nulls: list[Array]) -> Array | None:
+def find_undetermined(
+    B: LinearMap, lengths: Array, T: Root, nulls: list[Array], m: int
+) -> Array | None:
     """A mask of the unknowns that these null vectors involve by more than their errors.
 
-    A dependence through light rows is as faint as they are beside the heavy ones. If the errors of
-    some other unknown could hide that, the answer is None.
+    Among the `m` rows of data, a dependence through light ones is as faint as they are beside the
+    heavy ones. If that is very faint, and the errors of some unknown could hide it, the answer is
+    None.
     """
     is_undetermined, hidden = np.zeros(len(lengths), bool), np.full(len(lengths), np.inf)
     if not (nulls := [x for x in nulls if x.any()]):
@@ -167,11 +172,11 @@ def find_undetermined(B: LinearMap, lengths: Array, T: Root, nulls: list[Array])
         errors = _errors(B, lengths, T, x)
         is_undetermined |= abs(x) > errors
         hidden = np.minimum(hidden, lengths * errors / abs(lengths * x).max())
-    rows = _terms(B, 1 / lengths)
-    # Rows that are lighter than the least singular value take no part.
-    stretch = norm(lengths * T.times(probe_vector(len(lengths), B.dtype)))
-    faintest = max(rows.min(initial=np.inf, where=rows > 0) / rows.max(), 1 / stretch)
-    return None if (hidden[~is_undetermined] > faintest).any() else is_undetermined
+    # Beyond the heaviest rows, one for each unknown, the others may take no part.
+    rows = np.sort(_terms(B, 1 / lengths)[:m])[-len(lengths) :]
+    faintest = rows.min(initial=np.inf, where=rows > 0) / (rows[-1] or 1.0)
+    is_in_doubt = faintest < LEAST_INVOLVED and (hidden[~is_undetermined] > faintest).any()
+    return None if is_in_doubt else is_undetermined
 
 
 def _errors(B: LinearMap, lengths: Array, T: Root, x: Array) -> Array:

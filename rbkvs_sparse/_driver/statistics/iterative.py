@@ -21,14 +21,20 @@ from ..._linear.read import Checked
 from ..._result import Result
 from ..session import Session
 from ..setup import Setup
-from .certificate import ACCURACY, MARGIN, NULL_ROUNDINGS, RESOLUTION, ROW_ROUNDINGS, UNLUCKY
+from .certificate import (
+    ACCURACY,
+    LEAST_INVOLVED,
+    MARGIN,
+    NULL_ROUNDINGS,
+    RESOLUTION,
+    ROW_ROUNDINGS,
+    UNLUCKY,
+)
 
 # The tolerance of a solve. A smaller one would more often spare a correction, or stall.
 TOLERANCE = 1e-12
 # The tolerance of a solve that polishes a null vector, which has few digits left to gain.
 POLISHING = 1e-3
-# An unknown must be seen to be undetermined if a null vector involves it by this much.
-LEAST_INVOLVED = 1e-9
 # Solves for one vector. If these do not settle it, more will not.
 SOLVES = 3
 # Random null vectors. A single one may hide a singular value that is just above rounding.
