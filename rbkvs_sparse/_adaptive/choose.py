@@ -10,6 +10,7 @@ price, and the solve goes back to an earlier one that did better.
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 from .._kernels.lazy import cached_property
@@ -91,6 +92,8 @@ class Chooser:
         self._first: Candidate | None = None
         self._next: Candidate | None = None
         self._trials: dict[Candidate, _Trial] = {}
+        self._runs: list[tuple[Candidate, int]] = []
+        """What each round has used, and the passes before it."""
         self._spent = 0.0
         self._outlook: Outlook | None = None
         """The latest at the current preconditioner."""
@@ -126,6 +129,14 @@ class Chooser:
         return self._spent
 
     @property
+    def longest_run(self) -> int:
+        """The most passes of an earlier round with the current preconditioner."""
+        runs = [
+            end - start for (each, start), (_, end) in pairwise(self._runs) if each is self.current
+        ]
+        return max(runs, default=0)
+
+    @property
     def gain(self) -> float:
         """The passes of plain LSQR that one of the current preconditioner is guessed to replace."""
         if self.current is PLAIN or self.current.is_direct:
@@ -147,6 +158,7 @@ class Chooser:
             self._spent += preconditioner.set_up
             if preconditioner.set_up > LARGEST_BET and self.solves > 1:
                 self._experience.opening = candidate  # It is paid for, so it is used.
+        self._runs.append((self.current, self.passes))
         return self.preconditioner
 
     def charge(self, passes: int) -> None:

@@ -38,9 +38,7 @@ def minimise(goal: Goal, start: Iterate, chooser: Chooser, meter: Meter) -> Step
             if preconditioner.is_direct and preconditioner is not too_rough_for_steps:
                 current = Step(preconditioner, record)
             else:
-                current = Krylov(
-                    preconditioner, record, meter.passes_of(preconditioner.name), fruitless > 0
-                )
+                current = Krylov(preconditioner, record, chooser.longest_run, fruitless > 0)
 
         # Iterate.
         is_outbid = False

@@ -71,10 +71,6 @@ class Meter:
     def is_paused(self) -> bool:
         return self.room == 0 and self.reason is None
 
-    def passes_of(self, words: str) -> int:
-        """Those of the latest stage, if it is the one that these `words` describe."""
-        return sum(stage.passes for stage in self.stages[-1:] if stage.words == words)
-
     def allow(self, passes: int) -> None:
         self._until = min(self.passes + passes, self.limit)
 

@@ -31,8 +31,8 @@ TRUSTED_FALL = 1e5
 
 
 class WatchedRun:
-    """On ``A dx = r``, for the residual of `start`, which `earlier` passes of the same
-    preconditioner have reached."""
+    """On ``A dx = r``, for the residual of `start`, after an `earlier` run of so many passes with
+    the same preconditioner."""
 
     def __init__(self, preconditioner: Preconditioner, start: Iterate, earlier: int = 0) -> None:
         # The first two steps show no rate, and a restart forgets the small singular values.

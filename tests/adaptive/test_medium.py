@@ -26,6 +26,7 @@ CALLS = 6
 HARD_SEEDS = {
     "a residual at the very edge of rounding": 80000233,
     "a misfit that is estimated after a restart": 100000210,
+    "one after a restart with another preconditioner in between": 140000170,
     "one that is estimated before the short columns are met": 100000254,
     "a second solve that uses up the tolerance on the misfit": 110000057,
 }

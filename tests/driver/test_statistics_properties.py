@@ -192,6 +192,8 @@ def test_each_number_is_right_or_refused(first, monkeypatch):
         pytest.param(33013691, False, id="heavy rows that may hide a dependence"),
         pytest.param(100010426, False, id="a singular value that one null vector hides"),
         pytest.param(120017609, True, id="damping rows, which are light but hide nothing"),
+        pytest.param(140005041, True, id="light rows that the heavy ones make needless"),
+        pytest.param(140011049, True, id="a faint dependence beside heavy rows"),
     ],
 )
 def test_hard_systems_of_longer_runs(seed, gets_values, monkeypatch):

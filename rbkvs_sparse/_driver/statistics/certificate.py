@@ -150,9 +150,12 @@ def find_null_vector(B: LinearMap, lengths: Array, T: Root, sizes: Array) -> Arr
         return None
     # A row may hold nothing but errors, or take a share of the rounding of other rows. That share
     # is capped, for heavy rows would otherwise excuse anything in the light ones.
-    is_involved = _terms(B, x * (abs(x) > _errors(B, lengths, T, x))) > 0
+    # The product of r with Bᴴ is rounded too, and that may be all that a damping row holds.
+    noise = EPS * abs(r).max() * lengths * probe_vector(len(x), B.dtype)
+    errors = _errors(B, lengths, T, x) + ROW_ROUNDINGS * abs(T.times(T.adjoint_times(noise)))
+    is_involved = _terms(B, x * (abs(x) > errors)) > 0
     cap = max(B.precision, RESOLUTION / MARGIN) * _terms(B, abs(lengths * x).max() / lengths)
-    share = abs(B.times(_perturbations(B, lengths, T, rounding))).max(axis=1).clip(max=cap)
+    share = abs(B.times(_perturbations(B, T, rounding))).max(axis=1).clip(max=cap)
     return None if (abs(r) > ROW_ROUNDINGS * (rounding + share))[is_involved].any() else x
 
 
@@ -175,6 +178,8 @@ def find_undetermined(
     # Beyond the heaviest rows, one for each unknown, the others may take no part.
     rows = np.sort(_terms(B, 1 / lengths)[:m])[-len(lengths) :]
     faintest = rows.min(initial=np.inf, where=rows > 0) / (rows[-1] or 1.0)
+    # Nor does a row that is lighter than the least singular value.
+    faintest = max(faintest, 1 / norm(lengths * T.times(probe_vector(len(lengths), B.dtype))))
     is_in_doubt = faintest < LEAST_INVOLVED and (hidden[~is_undetermined] > faintest).any()
     return None if is_in_doubt else is_undetermined
 
@@ -188,17 +193,15 @@ def _errors(B: LinearMap, lengths: Array, T: Root, x: Array) -> Array:
     """
     terms = _terms(B, x)
     sizes = math.sqrt(B.shape[0]) * (abs(B.times(x)) + EPS * terms) + B.entry_eps * terms
-    bounds = MARGIN * abs(_perturbations(B, lengths, T, sizes)).max(axis=1)
+    bounds = MARGIN * abs(_perturbations(B, T, sizes)).max(axis=1)
     return np.maximum(bounds, FAINTEST * abs(lengths * x).max() / lengths)
 
 
-def _perturbations(B: LinearMap, lengths: Array, T: Root, sizes: Array) -> Array:
-    """Samples of how far a fit moves when each row of its data is off by so much, with the
-    rounding of the product with ``Bᴴ``."""
-    signs, others = (probe_vector(k * LANES, B.dtype).reshape(-1, LANES) for k in B.shape)
+def _perturbations(B: LinearMap, T: Root, sizes: Array) -> Array:
+    """Samples of how far a fit moves when each row of its data is off by so much."""
+    signs = probe_vector(len(sizes) * LANES, B.dtype).reshape(-1, LANES)
     signs *= sizes[:, None]
-    gradient = B.adjoint_times(signs) + EPS * sizes.max() * lengths[:, None] * others
-    return T.times(T.adjoint_times(gradient))
+    return T.fit(B, signs)
 
 
 def _terms(B: LinearMap, x: Array) -> Array:

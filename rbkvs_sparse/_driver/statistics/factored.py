@@ -167,7 +167,8 @@ def _undetermined(system: System, T: Root, suspects: Array) -> Array | None:
     if not are_even(lengths[suspects]):
         light = find_null_vector(B, lengths, T, is_suspect * B.columns.light_scales)
         nulls += [] if light is None else [light]
-    return find_undetermined(B, lengths, T, nulls, system.A.shape[0])
+    found = find_undetermined(B, lengths, T, nulls, system.A.shape[0])
+    return found if found is None or system.damp is None else found & (system.damp == 0)
 
 
 def _roots(system: System, workers: int) -> Iterator[tuple[Root, Array]]:
