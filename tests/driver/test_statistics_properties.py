@@ -189,7 +189,7 @@ def test_each_number_is_right_or_refused(first, monkeypatch):
         pytest.param(91002208, True, id="damping rows that hold nothing but errors"),
         pytest.param(80005629, True, id="solves on a faint dependence"),
         pytest.param(91010772, True, id="a probe that nearly misses the null space"),
-        pytest.param(33013691, False, id="heavy rows that may hide a dependence"),
+        pytest.param(91020012, False, id="heavy rows that may hide a dependence"),
         pytest.param(100010426, False, id="a singular value that one null vector hides"),
         pytest.param(120017609, True, id="damping rows, which are light but hide nothing"),
         pytest.param(140005041, True, id="light rows that the heavy ones make needless"),

@@ -37,13 +37,14 @@ UNLUCKY = 1e-4
 POWER_STEPS = 8
 # Each step of refinement gains four digits or more, so these reach the level of rounding.
 REFINEMENTS = 5
-# A singular value of unit columns within this many roundings is zero.
+# A singular value of unit columns within this many roundings is zero, and so is an entry of a null
+# vector within this many times its error.
 NULL_ROUNDINGS = 4
 # A null vector may leave this many roundings of its terms over all rows.
 TERM_ROUNDINGS = 2
 # It may leave this many in a single row, where chance plays a larger part.
 ROW_ROUNDINGS = 100
-# An entry of a null vector counts if it passes the bound on its error by this factor.
+# The factor by which an estimated error must be below what is allowed.
 MARGIN = 10
 # It must also be this share of the largest, on unit columns. Below that, other rows round it away.
 FAINTEST = EPS**1.5
@@ -193,7 +194,7 @@ def _errors(B: LinearMap, lengths: Array, T: Root, x: Array) -> Array:
     """
     terms = _terms(B, x)
     sizes = math.sqrt(B.shape[0]) * (abs(B.times(x)) + EPS * terms) + B.entry_eps * terms
-    bounds = MARGIN * abs(_perturbations(B, T, sizes)).max(axis=1)
+    bounds = NULL_ROUNDINGS * abs(_perturbations(B, T, sizes)).max(axis=1)
     return np.maximum(bounds, FAINTEST * abs(lengths * x).max() / lengths)
 
 
