@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from rbkvs_sparse._cholesky import Gram, analysis, dissection, levels
 from rbkvs_sparse._cholesky.forecast import forecast
-from rbkvs_sparse._cholesky.gram import OPTIMISM
+from rbkvs_sparse._cholesky.gram import WORK_OPTIMISM
 from rbkvs_sparse._cholesky.graph import Graph
 from rbkvs_sparse._linear.matrix import Matrix
 
@@ -99,7 +99,7 @@ def test_levels_are_distances_within_the_part(pause, rng, monkeypatch):
 def test_the_cost_of_a_mesh_is_foreseen(A):
     gram = gram_of(A)
     plan = gram.analyse(np.inf)
-    assert 0.5 < (gram.least_cost - gram.analysis_cost) / OPTIMISM / plan.cost < 2
+    assert 0.5 < (gram.least_cost - gram.analysis_cost) / WORK_OPTIMISM / plan.cost < 2
     assert gram_of(A).analyse(max(plan.cost, 4 * gram.analysis_cost)).cost == plan.cost
 
 
