@@ -359,9 +359,8 @@ def operators(rng):
 
 @case
 def changes_its_preconditioner_by_itself(rng):
-    A = sparse.diags_array(np.geomspace(1, 1e3, 400)) @ (
-        gallery.poisson(20) + 4 * sparse.eye_array(400)
-    )
+    """With even rows and its columns out of order, only the passes can tell how hard it is."""
+    A = sparse.csr_array(gallery.poisson(20))[:, rng.permutation(400)]
     result = solve(A, b := A @ gaussian(rng, 400))
     assert result.info == 0
     assert result.method.startswith("LSQR in")
