@@ -205,8 +205,7 @@ class Chooser:
         named = [each for each in self._allowed() if each.is_direct and each.form is Form.RIGHT]
         for each in named[:1] if self.is_named else [QR]:
             if each is not self._first and price_of(problem, each, budget, self._norm):
-                method = each.method or each.name
-                return Chooser(problem, method, self._least_norm, Experience(opening=each))
+                return opening_with(each, problem, self._least_norm)
         return None
 
     def another(self, problem: Problem, experience: Experience, trust: float) -> "Chooser":
@@ -346,9 +345,10 @@ class Chooser:
         return self._shortlist.allowed(self._is_converging)
 
 
-def qr_alone(problem: Problem, least_norm: bool) -> Chooser:
-    """One that takes the dense QR factor, and nothing else."""
-    return Chooser(problem, QR.name, least_norm, Experience(opening=QR))
+def opening_with(candidate: Candidate, problem: Problem, least_norm: bool) -> Chooser:
+    """One that begins with this candidate, and keeps to its method."""
+    method = candidate.method or candidate.name
+    return Chooser(problem, method, least_norm, Experience(opening=candidate))
 
 
 def build(problem: Problem, candidate: Candidate) -> Preconditioner | None:

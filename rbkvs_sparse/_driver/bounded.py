@@ -8,7 +8,8 @@ import numpy as np
 from .._adaptive.bounded import bounded
 from .._adaptive.bounded.active_set import AT_ONCE, price_of
 from .._adaptive.bounded.feasible import inside
-from .._adaptive.choose import Chooser, qr_alone
+from .._adaptive.candidates import QR
+from .._adaptive.choose import Chooser, opening_with
 from .._adaptive.fully import fully
 from .._adaptive.goal import Goal
 from .._adaptive.minimise import Layer, minimise
@@ -83,7 +84,7 @@ def bounded_block_chooser(setup: Setup, columns: int) -> Chooser | None:
     problem = setup.problem
     if setup.method != "auto" or problem.M is not None or price_of(problem, columns) > AT_ONCE:
         return None
-    return qr_alone(problem, setup.choices.least_norm)
+    return opening_with(QR, problem, setup.choices.least_norm)
 
 
 def within(box: Box, setup: Setup, options: Options) -> Layer:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._adaptive.candidates import QR, candidates_for
-from .._adaptive.choose import Chooser, Experience, qr_alone
+from .._adaptive.choose import Chooser, Experience, opening_with
 from .._adaptive.forecast import PRIOR_PASSES
 from .._adaptive.null_space import share_null_space
 from .._adaptive.opening import find_opening
@@ -125,7 +125,7 @@ class Setup:
             return None
         if not QR.price(problem, columns * PRIOR_PASSES * self.A.cost + OVERHEAD, 0.0):
             return None
-        return qr_alone(problem, self.choices.least_norm)
+        return opening_with(QR, problem, self.choices.least_norm)
 
     @property
     def _is_automatic(self) -> bool:

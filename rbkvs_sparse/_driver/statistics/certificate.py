@@ -46,7 +46,7 @@ TERM_ROUNDINGS = 2
 ROW_ROUNDINGS = 100
 # The factor by which an estimated error must be below what is allowed.
 MARGIN = 10
-# It must also be this share of the largest, on unit columns. Below that, other rows round it away.
+# On unit columns, other rows round away an entry of a null vector below this share of the largest.
 FAINTEST = EPS**1.5
 # Where heavy rows can make a dependence fainter than this, it may be lost among the errors.
 LEAST_INVOLVED = 1e-9
@@ -176,11 +176,13 @@ def find_undetermined(
         errors = _errors(B, lengths, T, x)
         is_undetermined |= abs(x) > errors
         hidden = np.minimum(hidden, lengths * errors / abs(lengths * x).max())
-    # Beyond the heaviest rows, one for each unknown, the others may take no part.
+    # A row that is lighter than the least singular value takes no part.
+    least = 1 / norm(lengths * T.times(probe_vector(len(lengths), B.dtype)))
+    if least >= LEAST_INVOLVED:
+        return is_undetermined
+    # Nor need any but the heaviest, one for each unknown.
     rows = np.sort(_terms(B, 1 / lengths)[:m])[-len(lengths) :]
-    faintest = rows.min(initial=np.inf, where=rows > 0) / (rows[-1] or 1.0)
-    # Nor does a row that is lighter than the least singular value.
-    faintest = max(faintest, 1 / norm(lengths * T.times(probe_vector(len(lengths), B.dtype))))
+    faintest = max(rows.min(initial=np.inf, where=rows > 0) / (rows[-1] or 1.0), least)
     is_in_doubt = faintest < LEAST_INVOLVED and (hidden[~is_undetermined] > faintest).any()
     return None if is_in_doubt else is_undetermined
 
